@@ -1,0 +1,1 @@
+"""The exact jump process: kernels, random streams and their drivers."""

@@ -1,0 +1,51 @@
+"""Estimates from samples, each with its confidence interval."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and the ends of its confidence interval."""
+
+    value: float
+    low: float
+    high: float
+    confidence: float = 0.95
+
+    def __contains__(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
+
+
+def wilson(successes: int, trials: int, confidence: float = 0.95) -> Estimate:
+    """Estimate a share, with Wilson's score interval."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    centre = (successes + z * z / 2) / (trials + z * z)
+    half = z * math.sqrt(successes * (trials - successes) / trials + z * z / 4) / (trials + z * z)
+    low = float(centre - half) if successes else 0.0
+    high = float(centre + half) if successes < trials else 1.0
+    return Estimate(float(successes / trials), low, high, confidence)
+
+
+def student_half_width(deviation: ArrayLike, size: int, confidence: float = 0.95) -> np.ndarray:
+    """Return half the width of Student's interval for a mean; NaN with under two values."""
+    from scipy.special import stdtrit
+
+    quantile = stdtrit(size - 1, (1 + confidence) / 2) / math.sqrt(size) if size > 1 else math.nan
+    return np.asarray(deviation) * quantile
+
+
+def mean(sample: ArrayLike, confidence: float = 0.95) -> Estimate:
+    """Estimate a mean, with Student's interval."""
+    values = np.asarray(sample, dtype=float)
+    centre = float(values.mean()) if values.size else math.nan
+    deviation = values.std(ddof=1) if values.size > 1 else math.nan
+    half = float(student_half_width(deviation, values.size, confidence))
+    return Estimate(centre, centre - half, centre + half, confidence)

@@ -1,0 +1,202 @@
+"""Expressions as immutable trees, and their value as arrays."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+Where = Literal["city", "home", "other"]
+
+
+@dataclass(frozen=True)
+class Number:
+    """A literal."""
+
+    value: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter where the person is, where they live, or where the other person lives."""
+
+    name: str
+    where: Where = "city"
+
+
+@dataclass(frozen=True)
+class Count:
+    """The people present in a state, over the scale; everyone when `state` is None."""
+
+    state: str | None
+
+
+@dataclass(frozen=True)
+class Time:
+    """The time, `t`."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """A tabulated function of time, constant before its first point and after its last.
+
+    With a `period`, time wraps round and the points span the whole of one period.
+    """
+
+    name: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool
+    period: float | None
+
+    def at(self, time: Any) -> Any:
+        """Return the value at `time`."""
+        time = np.mod(time, self.period) if self.period else time
+        if self.linear:
+            return np.interp(time, self.times, self.values)
+        return np.take(self.values, np.maximum(np.searchsorted(self.times, time, "right") - 1, 0))
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or function in `FUNCTIONS`, with one or two arguments."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+
+
+@dataclass(frozen=True)
+class Mix:
+    """The sum of `body` over cities by the mixing weights; an empty city adds nothing."""
+
+    body: "Expression"
+
+
+@dataclass(frozen=True)
+class Contacts:
+    """The sum of `body` over age groups by the contact matrix; an empty group adds nothing.
+
+    Counts and parameters in `body` are those of the age group that is met.
+    """
+
+    body: "Expression"
+
+
+@dataclass(frozen=True)
+class Among:
+    """The sum of the weight `body` over the people present in `state`, over the scale."""
+
+    state: str | None
+    body: "Expression"
+
+
+Expression = Number | Parameter | Count | Time | Series | Call | Mix | Contacts | Among
+
+ONE = Number(1.0)
+
+FUNCTIONS: Mapping[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "min": np.minimum,
+    "max": np.maximum,
+    "mod": np.mod,
+    "step": lambda x: np.heaviside(x, 1.0),
+}
+
+
+def children(node: Expression) -> tuple[Expression, ...]:
+    """Return the expressions directly inside `node`."""
+    if isinstance(node, Call):
+        return node.arguments
+    return (node.body,) if isinstance(node, Mix | Contacts | Among) else ()
+
+
+def walk(node: Expression) -> Iterator[Expression]:
+    """Yield `node` and everything inside it."""
+    stack = [node]
+    while stack:
+        yield (top := stack.pop())
+        stack.extend(children(top))
+
+
+def rewrite(node: Expression, change: Callable[[Expression], Expression]) -> Expression:
+    """Return `node` with `change` applied to every part, innermost first."""
+    if isinstance(node, Call):
+        node = Call(node.function, tuple(rewrite(part, change) for part in node.arguments))
+    elif isinstance(node, Among):
+        node = Among(node.state, rewrite(node.body, change))
+    elif isinstance(node, Mix | Contacts):
+        node = type(node)(rewrite(node.body, change))
+    return change(node)
+
+
+def relocate(node: Expression, where: Where) -> Expression:
+    """Return `node` with its plain parameters read at `where`."""
+
+    def change(part: Expression) -> Expression:
+        plain = isinstance(part, Parameter) and part.where == "city"
+        return Parameter(part.name, where) if isinstance(part, Parameter) and plain else part
+
+    return rewrite(node, change)
+
+
+def parameter_names(node: Expression) -> set[str]:
+    """Return the names of the parameters in `node`."""
+    return {part.name for part in walk(node) if isinstance(part, Parameter)}
+
+
+def is_timed(node: Expression) -> bool:
+    """Say whether `node` changes with time."""
+    return any(isinstance(part, Time | Series) for part in walk(node))
+
+
+def is_constant(node: Expression) -> bool:
+    """Say whether `node` is made of numbers and parameters alone."""
+    return all(isinstance(part, Number | Parameter | Call) for part in walk(node))
+
+
+def times(left: Expression, right: Expression) -> Expression:
+    """Return the product of two expressions."""
+    return right if left == ONE else left if right == ONE else Call("*", (left, right))
+
+
+def factorise(
+    node: Expression, belongs: Callable[[Expression], bool] = is_constant
+) -> tuple[Expression, Expression]:
+    """Split a product in two: the factors for which `belongs` holds, and the rest."""
+    if belongs(node):
+        return node, ONE
+    if not (isinstance(node, Call) and node.function in ("*", "/")):
+        return ONE, node
+    left, right = (factorise(part, belongs) for part in node.arguments)
+    first, second = (
+        times(a, b) if node.function == "*" or b == ONE else Call("/", (a, b))
+        for a, b in zip(left, right, strict=True)
+    )
+    return first, second
+
+
+def evaluate(node: Expression, leaf: Callable[[Any], Any]) -> Any:
+    """Work out `node` with NumPy, asking `leaf` for all but numbers and calls.
+
+    Undefined arithmetic gives NaN or infinity, without a warning.
+    """
+
+    def value(part: Expression) -> Any:
+        if isinstance(part, Number):
+            return np.float64(part.value)
+        if isinstance(part, Call):
+            return FUNCTIONS[part.function](*map(value, part.arguments))
+        return leaf(part)
+
+    with np.errstate(all="ignore"):
+        return value(node)

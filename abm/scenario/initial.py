@@ -1,0 +1,112 @@
+"""Who is where at time 0."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from abm import limits
+from abm.errors import ScenarioError, at
+from abm.scenario import schema
+from abm.scenario.parameters import Parameters, Values
+from abm.scenario.strata import Strata
+
+
+def apportion(amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Round `amounts` to whole people by largest remainder, keeping each group's rounded total."""
+    whole = np.floor(amounts)
+    spare = np.floor(np.bincount(group, amounts - whole) + 0.5)
+    order = np.lexsort((whole - amounts, group))
+    rank = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    whole[order] += rank < spare[group[order]]
+    return whole.astype(np.int64)
+
+
+def initial_counts(
+    document: schema.Document, parameters: Parameters, values: Values, strata: Strata
+) -> np.ndarray:
+    """Return the people in each stratum at time 0, at the scenario's scale."""
+    table = _city_counts(document, parameters, values, strata)
+    if document.start:
+        amounts = _listed(document.start, strata) * document.scale
+        limits.require(amounts.sum(), limits.PEOPLE, "people", "Use fewer, or a smaller scale.")
+        return apportion(amounts, strata.residence)
+    limits.require(table.sum() * document.scale, limits.PEOPLE, "people", "Use a smaller scale.")
+    cities, states = table.shape
+    whole = apportion(table.ravel() * document.scale, np.repeat(np.arange(cities), states))
+    shares = np.array(document.ages.shares if document.ages else [1.0])
+    amounts = np.outer(whole, shares / shares.sum())
+    aged = apportion(amounts.ravel(), np.repeat(np.arange(len(whole)), len(shares)))
+    counts = np.zeros(strata.shape, dtype=np.int64)
+    first = [strata.disease.span(state)[0] for state in strata.disease.states]
+    counts[:cities, :, first] = aged.reshape(cities, states, -1).transpose(0, 2, 1)
+    return counts.ravel()
+
+
+def start_rows(counts: np.ndarray, strata: Strata) -> list[dict[str, Any]]:
+    """Write people by stratum as the rows of `[[start]]`."""
+    rows = []
+    for stratum in np.flatnonzero(counts).tolist() or [0]:
+        state, stage = strata.disease.compartments[strata.compartment[stratum]]
+        row = {
+            "residence": strata.cities[strata.residence[stratum]],
+            "location": strata.cities[strata.location[stratum]],
+            "state": state,
+            "count": float(counts[stratum]),
+        }
+        row |= {"stage": stage + 1} if stage else {}
+        rows.append(row | {"age": strata.ages[strata.age[stratum]]} if strata.ages else row)
+    return rows
+
+
+def _listed(rows: Sequence[schema.Start], strata: Strata) -> np.ndarray:
+    amounts = np.zeros(strata.size)
+    for number, row in enumerate(rows):
+        with at(f"start #{number + 1}"):
+            stratum = strata.find(row.state, row.residence, row.location, row.age, row.stage - 1)
+        amounts[stratum] += row.count
+    return amounts
+
+
+def _city_counts(
+    document: schema.Document, parameters: Parameters, values: Values, strata: Strata
+) -> np.ndarray:
+    """Return the people [city, state] that the cities' own tables give, at scale 1."""
+    states = strata.disease.states
+    table = np.zeros((len(document.cities), len(states)))
+    formulas: dict[str, np.ndarray] = {}
+
+    def people(written: str | float, city: int) -> float:
+        if isinstance(written, str):
+            if written not in formulas:
+                node = parameters.constant(written)
+                every = values.evaluate(node, city=np.arange(len(table)))
+                formulas[written] = np.broadcast_to(every, len(table))
+            written = float(np.floor(formulas[written][city] + 0.5))
+        if not (written >= 0 and float(written).is_integer()):
+            raise ScenarioError(f"{written:g} is not a count. Use a whole number of 0 or more.")
+        limits.require(written, limits.PEOPLE, "people", "Use fewer.")
+        return written
+
+    for row, (name, city) in enumerate(document.cities.items()):
+        with at(f"cities.{name}.population"):
+            population = people(city.population, row)
+        for state, written in city.initial.items():
+            with at(f"cities.{name}.initial.{state}"):
+                strata.disease.span(state)
+                table[row, states.index(state)] = people(written, row)
+        rest = population - table[row].sum()
+        # Shares that add up to one may each be rounded up; the largest gives the excess back.
+        rounded = [states.index(s) for s, value in city.initial.items() if isinstance(value, str)]
+        exact = sum(formulas[v][row] if isinstance(v, str) else v for v in city.initial.values())
+        if rest and rounded and abs(exact - population) < 1e-6:
+            table[row, max(rounded, key=table[row].__getitem__)] += rest
+        elif rest < 0 or (rest and states[0] in city.initial):
+            raise ScenarioError(
+                f"cities.{name}.initial: the counts add up to {table[row].sum():,.0f} people, but "
+                f"the population is {population:,.0f}. Change one of them"
+                + (f", or leave out {states[0]}, which takes the rest." if rest > 0 else ".")
+            )
+        else:
+            table[row, 0] += rest
+    return table

@@ -1,0 +1,374 @@
+"""The scenario: one immutable description that the agents and the theory both read."""
+
+import copy
+import hashlib
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abm.errors import ScenarioError, at, quoted, unknown
+from abm.scenario import expression as ex
+from abm.scenario import interventions, rates, schema, sections
+from abm.scenario.disease import Disease
+from abm.scenario.initial import initial_counts, start_rows
+from abm.scenario.mixing import Mixing
+from abm.scenario.parameters import Override, Parameters, Values
+from abm.scenario.routes import Routes, RouteTable
+from abm.scenario.strata import Strata
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Scenario:
+    """A disease on a network of cities, checked when built and never changed.
+
+    Get one from `abm.load`, `Scenario.from_dict` or `Scenario.from_graph`. `cities`, `states`,
+    `infected`, `ages` and `transitions` are tuples of names in the file's order, and `notes`
+    says what was left out or is unused. Attributes that the manual does not list are for the
+    engine and the theory, and may change.
+    """
+
+    def __init__(
+        self,
+        data: Mapping[str, Any],
+        source: str = "scenario",
+        routes: Sequence[RouteTable] | Routes = (),
+        notes: Sequence[str] = (),
+        table_hashes: Mapping[str, str] | None = None,
+    ) -> None:
+        self.source = source
+        self.table_hashes = dict(table_hashes or {})
+        self._given_notes = tuple(notes)
+        with at(source):
+            version = data.get("format")
+            if isinstance(version, int) and version > schema.FORMAT:
+                raise ScenarioError(
+                    f"format {version} is newer than this release. Upgrade Fadeout."
+                )
+            document = schema.validate(schema.Document, data)
+            self._data = copy.deepcopy({key: data[key] for key in data if key != "routes"})
+            self._build(document, routes)
+            self._check_rates(document)
+            self.notes = (*notes, *self._check_use(document))
+        self._sealed = True
+
+    def _build(self, document: schema.Document, routes: Sequence[RouteTable] | Routes) -> None:
+        self.title, self.time_unit = document.title, document.time_unit
+        self.duration, self.scale = document.duration, document.scale
+        self.cities = tuple(document.cities)
+        self.coordinates = {
+            name: (city.lat, city.lon)
+            for name, city in document.cities.items()
+            if city.lat is not None and city.lon is not None
+        }
+        ages = document.ages
+        if ages:
+            sections.check_ages(ages)
+        self.ages = tuple(ages.groups) if ages else ()
+        self.contacts = np.array(ages.contacts) if ages and ages.contacts else None
+        series = {
+            name: sections.read_series(name, section, document.disease.states)
+            for name, section in document.series.items()
+        }
+        self.parameters = parameters = Parameters(document, series)
+        self.disease = Disease(document.disease, parameters, bool(ages and ages.widths))
+        self.states, self.infected = self.disease.states, self.disease.infected
+        self.transitions = tuple(transition.name for transition in self.disease.transitions)
+        if not isinstance(routes, Routes):
+            routes = Routes([*routes, RouteTable.of(document.routes)], self.cities, self.states)
+        self.routes = routes
+        self.journeys = routes.journeys(parameters)
+        self.strata = Strata(self.cities, self.ages, self.disease, routes)
+        self.mixing = Mixing(document.mixing, parameters)
+        self.values = parameters.resolve()
+        self.initial = initial_counts(document, parameters, self.values, self.strata)
+        self.initial.flags.writeable = False
+        reader = interventions.Reader(parameters, self.values, self.strata, self.scale)
+        planned = []
+        for number, section in enumerate(document.interventions):
+            with at(f"interventions #{number + 1}"):
+                planned.append(reader.read(section))
+        self.interventions = tuple(planned)
+        self.traits: dict[str, sections.Trait] = {}
+        for name, trait in document.individuals:
+            if trait:
+                with at(f"individuals.{name}"):
+                    self.traits[name] = sections.read_trait(trait, parameters, self.values)
+        self.used = self._used(document, reader.used)
+
+    def _rates(self) -> Iterator[tuple[str, ex.Expression, np.ndarray]]:
+        """Yield each rate with where it was written and the pairs that it applies to."""
+        for number, transition in enumerate(self.disease.transitions):
+            pairs = np.arange(self.strata.shape[0] if transition.sources else len(self.cities))
+            place = f"disease.transitions #{number + 1} ({transition.name} : {transition.text})"
+            yield place, transition.rate, pairs
+        for journey in self.journeys:
+            yield self.routes.place(journey.route[0]), journey.rate, journey.source
+
+    def _used(self, document: schema.Document, used: set[str]) -> frozenset[str]:
+        """Return the parameters that have an effect, directly or through another."""
+        texts = {text for city in document.cities.values() for text in city.initial.values()}
+        nodes = [rate for _, rate, _ in self._rates()] + self.mixing.expressions
+        nodes += [self.parameters.constant(text) for text in texts if isinstance(text, str)]
+        used = used.union(["population"], *map(ex.parameter_names, nodes))
+        used = used.union(*(trait.uses for trait in self.traits.values()))
+        used &= set(self.parameters.needs)
+        while more := set().union(*(self.parameters.needs[name] for name in used)) - used:
+            used |= more
+        return frozenset(used)
+
+    def _check_use(self, document: schema.Document) -> Iterator[str]:
+        mentioned = self.used.union(["mobility"], *self.parameters.needs.values())
+        for name in self.parameters.names.parameters:
+            if name not in mentioned and name not in document.parameters:
+                city = next(key for key, city in document.cities.items() if name in city.own)
+                hint = unknown("key", name, sorted({*self.used, "initial", "lat", "lon"}))
+                raise ScenarioError(f"cities.{city}: no expression uses the {hint}")
+            if name not in mentioned:
+                yield f"No expression uses the parameter {name!r}."
+        for name in sorted(self.used):
+            if missing := self.parameters.missing(name):
+                raise ScenarioError(
+                    f"cities.{missing[0]}: {name!r} has no value here. "
+                    "Give it one, or a default in [parameters]."
+                )
+        if self.scale != 1 and self.infected and not self.initial[self.strata.infected].any():
+            yield f"At scale {self.scale:g} the scenario starts with no case."
+
+    def _check_rates(self, document: schema.Document) -> None:
+        mixing = document.mixing.matrix is not None or document.mixing.preferential is not None
+        for place, rate, _ in self._rates():
+            with at(place):
+                rates.check_form(rate, self.parameters, mixing, self.contacts is not None)
+        self._check_values(self.values)
+        for number, intervention in enumerate(self.interventions):
+            if intervention.overrides:
+                with at(f"during interventions #{number + 1}"):
+                    self._check_values(self.values_during((number,)))
+
+    def _check_values(self, values: Values) -> None:
+        self.mixing.weights(values)
+        strata = self.strata
+        for name in sorted(self.used):
+            # A city with no residents may divide by its population; it is refused only if met.
+            wrong = ~np.isfinite(values[name]) & (values["population"] > 0)
+            if wrong.any() and not any(map(self.parameters.missing, self.used)):
+                raise ScenarioError(
+                    f"parameters.{name}: its value in {self.cities[np.nonzero(wrong)[0][0]]!r} is "
+                    "not a finite number. Check it for a division by zero, or a negative root."
+                )
+        for place, rate, pairs in self._rates():
+            city, home = strata.pair_location[pairs, None], strata.pair_residence[pairs, None]
+            age = np.arange(strata.shape[1])
+            negative = rates.negative_where(rate, values, city=city, home=home, age=age)
+            if negative.any():
+                row = np.nonzero(negative + 0 * city)[0][0]
+                raise ScenarioError(
+                    f"{place}: the rate is negative in {self.cities[city[row, 0]]!r} "
+                    f"(a factor of {negative[negative < 0][0]:g}). Change its parameters."
+                )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_sealed" in self.__dict__:
+            raise AttributeError("a Scenario cannot be changed. Use with_values() for a copy.")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scenario, (
+            self._data,
+            self.source,
+            self.routes,
+            self._given_notes,
+            self.table_hashes,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and (self is other or self.digest == other.digest)
+
+    def __hash__(self) -> int:
+        return hash((self.cities, self.states, self.duration, self.scale))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario {self.title or self.source!r}: {len(self.cities)} cities, "
+            f"{len(self.routes)} routes, {self.initial.sum():,} people in {', '.join(self.states)}>"
+        )
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
+        """Build a scenario from the keys of a file. For `[tables]`, use `abm.load`."""
+        return cls(_plain(data))
+
+    @classmethod
+    def from_graph(cls, graph: "nx.Graph", **keys: Any) -> "Scenario":
+        """Build a scenario on a networkx graph, with the file's other keys as arguments.
+
+        Nodes carry a city's keys and edges a route's (`rate`, `return`, `states`), or a list of
+        those under `routes`. An undirected edge is a route each way.
+        """
+        from abm.scenario.graph import graph_sections
+
+        with at("graph"):
+            if twice := sorted({"cities", "routes"} & set(keys)):
+                raise ScenarioError(
+                    f"the graph already gives the {twice[0]}. Remove that argument."
+                )
+            return cls(_plain(keys | graph_sections(graph)), "graph")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the whole scenario as plain data, with its tables written in."""
+        routes = {"routes": list(self.routes.rows())} if len(self.routes) else {}
+        return {"format": schema.FORMAT, **copy.deepcopy(self._data), **routes}
+
+    def to_toml(self) -> str:
+        """Return the text of a file that loads as this scenario."""
+        import tomli_w
+
+        return tomli_w.dumps(self.to_dict())
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the content, the same wherever the scenario was loaded from."""
+        text = json.dumps([self.cities, self.to_dict()], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    @property
+    def graph(self) -> "nx.DiGraph":
+        """A new graph of the cities, with each pair's routes under its edge's `routes`."""
+        from abm.scenario.graph import city_graph
+
+        return city_graph(copy.deepcopy(self._data["cities"]), self.routes.rows())
+
+    def _changed(self, data: Mapping[str, Any]) -> "Scenario":
+        return Scenario(data, self.source, self.routes, self._given_notes, self.table_hashes)
+
+    def locate(self, key: str) -> tuple[str, int | None]:
+        """Split `NAME` or `CITY.NAME` into the name and the city's position."""
+        names = [*self.parameters.names.parameters, *(f"initial.{s}" for s in self.states)]
+        if key in names:
+            return key, None
+        for name in sorted(names, key=len, reverse=True):
+            if key.endswith(f".{name}") and (city := key.removesuffix(f".{name}")) in self.cities:
+                return name, self.cities.index(city)
+        city, dot, name = key.rpartition(".")
+        with at(self.source):
+            if dot and name in names:
+                raise unknown("city", city, self.cities)
+            raise unknown("parameter", name, names)
+
+    def value(self, key: str) -> float:
+        """Return the value of the parameter `NAME` or `CITY.NAME`, if it has a single one."""
+        name, city = self.locate(key)
+        if name in self.values and name not in self.parameters.timed:
+            array = self.values[name]
+            found = np.unique(array if city is None or len(array) == 1 else array[city])
+            if len(found) == 1:
+                return float(found[0])
+        raise ScenarioError(
+            f"{self.source}: {key!r} has no single value. Name one city's parameter, as CITY.NAME,"
+            " that does not vary by age or time."
+        )
+
+    def with_values(self, values: Mapping[str, float | str]) -> "Scenario":
+        """Return a copy with parameters, `population` or `initial.STATE` changed.
+
+        A bare name sets the value in every city; `CITY.NAME` sets it in one, and wins.
+        """
+        data = copy.deepcopy(self._data)
+        cities = list(data["cities"].values())
+        changes = [(*self.locate(key), _plain(value)) for key, value in values.items()]
+        for name, city, value in sorted(changes, key=lambda change: change[1] is not None):
+            people = name == "population" or name.startswith("initial.")
+            if people and "start" in data:
+                raise ScenarioError(
+                    f"{self.source}: [[start]] lists everyone, so {name} would have no effect. "
+                    "Change it before choosing the start."
+                )
+            for table in cities if city is None else [cities[city]]:
+                if name.startswith("initial."):
+                    table.setdefault("initial", {})[name.removeprefix("initial.")] = value
+                elif people or city is not None:
+                    table[name] = value
+                else:
+                    table.pop(name, None)
+            if city is None and not people:
+                data.setdefault("parameters", {})[name] = value
+        self._declare_orphans(data, [name for name, _, _ in changes])
+        return self._changed(data)
+
+    def _declare_orphans(self, data: dict[str, Any], replaced: list[str]) -> None:
+        """Keep city keys that only a replaced formula used from looking like misspellings."""
+        for name in sorted(set().union(*(self.parameters.needs.get(key, ()) for key in replaced))):
+            first = next(iter(data["cities"].values())).get(name)
+            if name != "population" and first is not None and not self.parameters.missing(name):
+                data.setdefault("parameters", {}).setdefault(name, first)
+
+    def scaled(self, factor: float) -> "Scenario":
+        """Return a copy with `factor` times the people and the same ODE per head."""
+        if not 0 < factor < math.inf:
+            raise ScenarioError(f"the scale {quoted(factor)} cannot be used. Make it more than 0.")
+        return self._changed(self._data | {"scale": self.scale * float(factor)})
+
+    def starting_from(self, counts: ArrayLike) -> "Scenario":
+        """Return a copy that starts with these people in each stratum, rounded by residence."""
+        amounts = np.maximum(np.asarray(counts, dtype=float).reshape(self.strata.size), 0)
+        return self._changed(self._data | {"start": start_rows(amounts / self.scale, self.strata)})
+
+    def without(self, *keys: str) -> "Scenario":
+        """Return a copy without some sections, such as `interventions` or `individuals`."""
+        data = copy.deepcopy({key: value for key, value in self._data.items() if key not in keys})
+        for name in self.used - {"population"}:
+            if (first := next(iter(data["cities"].values())).get(name)) is not None:
+                data.setdefault("parameters", {}).setdefault(name, first)
+        return self._changed(data)
+
+    def periods(self) -> Iterator[interventions.Period]:
+        """Yield the stretches of time between interventions, from time 0."""
+        return interventions.periods(self.interventions)
+
+    def values_during(self, active: Sequence[int], first: Sequence[Override] = ()) -> Values:
+        """Return the parameters while the `active` interventions apply, after those `first`."""
+        overrides = [item for number in active for item in self.interventions[number].overrides]
+        return self.parameters.resolve([*first, *overrides]) if overrides or first else self.values
+
+    @cached_property
+    def timed(self) -> bool:
+        """Whether any rate uses `t` or a series."""
+        return any(ex.is_timed(rate) for _, rate, _ in self._rates())
+
+    @cached_property
+    def last_import(self) -> float:
+        """The time after which a case can come only from a case; -inf if that is always so."""
+        infections = {rule.rate for rule in self.disease.rules if rule.infection}
+
+        def imports(active: Sequence[int]) -> bool:
+            values = self.values_during(active)
+            return not all(rates.needs_cases(rate, self.infected, values) for rate in infections)
+
+        planned = self.interventions
+        last = max((i.last for i in planned if i.move and i.move.infection), default=-math.inf)
+        if any(item.overrides and item.repeat > 1000 for item in planned):
+            every = range(len(planned))
+            ongoing = any(map(imports, [(), every, *((number,) for number in every)]))
+            return math.inf if ongoing else last
+        changes = [item for item in planned if item.overrides]
+        numbers = [number for number, item in enumerate(planned) if item.overrides]
+        for period in interventions.periods(changes):
+            if imports([numbers[position] for position in period.active]):
+                last = max(last, period.end)
+        return last
+
+
+def _plain(value: Any) -> Any:
+    """Return nested data with NumPy's types and tuples turned into the ones that TOML has."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,220 @@
+"""The keys of a scenario file and the type of each."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar, cast, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from abm.errors import ScenarioError, quoted, unknown
+
+FORMAT = 1
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("write a number, without quotes")
+    if not abs(cast(float, value)) < 1e300:
+        raise ValueError("write a finite number")
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _formula(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise ValueError("write a number, or an expression in quotes")
+    return str(value) if isinstance(value, str) else _number(value)
+
+
+def _definition(value: Any) -> Any:
+    return value if isinstance(value, Mapping) else _formula(value)
+
+
+Real = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_number), Field(ge=1)]
+Formula = Annotated[Any, BeforeValidator(_formula)]
+Axis = Literal["city", "home", "other", "age", "other_age"]
+
+
+class Section(BaseModel):
+    """A table of the file, in which an unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Disease(Section):
+    """`[disease]`."""
+
+    states: list[str] = Field(min_length=1)
+    infected: list[str] = []
+    transitions: list[str] = []
+    stages: dict[str, Whole] = {}
+
+
+class ParameterTable(Section):
+    """A parameter given as a table, by cities or age groups."""
+
+    by: list[Axis] = Field(min_length=1)
+    values: Any
+
+
+class City(Section):
+    """`[cities.NAME]`. Any other key is the city's value of a parameter."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Formula] = Field(init=False)
+
+    population: Formula
+    initial: dict[str, Formula] = {}
+    lat: Annotated[Real, Field(ge=-90, le=90)] | None = None
+    lon: Annotated[Real, Field(ge=-360, le=360)] | None = None
+
+    @property
+    def own(self) -> dict[str, Any]:
+        """The city's own parameter values, its population among them."""
+        return {"population": self.population, **(self.model_extra or {})}
+
+
+class Route(Section):
+    """One of `[[routes]]`."""
+
+    origin: str = Field(alias="from")
+    destination: str = Field(alias="to")
+    rate: Formula
+    back: Formula = Field(None, alias="return")
+    states: list[str] | None = Field(None, min_length=1)
+
+
+class Preferential(Section):
+    """`[mixing.preferential]`."""
+
+    activity: Formula = 1
+    within: Formula
+
+
+class Mixing(Section):
+    """`[mixing]`."""
+
+    matrix: dict[str, dict[str, Formula]] | None = None
+    preferential: Preferential | None = None
+
+
+class Ages(Section):
+    """`[ages]`."""
+
+    groups: list[str] = Field(min_length=1)
+    shares: list[NotNegative]
+    widths: list[Positive] | None = None
+    contacts: list[list[NotNegative]] | None = None
+
+
+class Series(Section):
+    """`[series.NAME]`."""
+
+    times: list[Real] = Field(min_length=1)
+    values: list[Real]
+    interpolation: Literal["step", "linear"] = "step"
+    period: Positive | None = None
+
+
+class Intervention(Section):
+    """One of `[[interventions]]`."""
+
+    at: Formula
+    until: Formula = None
+    every: Formula = None
+    repeat: Whole | None = None
+    city: str | list[str] | None = None
+    set: dict[str, Formula] = {}
+    multiply: dict[str, Formula] = {}
+    move: str | None = None
+    fraction: Formula = None
+    count: Formula = None
+    ages: list[str] | None = None
+
+
+class Trait(Section):
+    """The distribution, with mean 1, of a person's infectiousness or susceptibility."""
+
+    distribution: Literal["gamma", "lognormal", "discrete"]
+    shape: Formula = None
+    sigma: Formula = None
+    values: list[NotNegative] | None = None
+    shares: list[NotNegative] | None = None
+
+
+class Individuals(Section):
+    """`[individuals]`."""
+
+    infectiousness: Trait | None = None
+    susceptibility: Trait | None = None
+
+
+class Start(Section):
+    """One of `[[start]]`: the people in one stratum at time 0, at scale 1."""
+
+    residence: str
+    location: str | None = None
+    state: str
+    stage: Whole = 1
+    age: str | None = None
+    count: NotNegative
+
+
+class Document(Section):
+    """A whole scenario, once its tables have been read in."""
+
+    format: Whole = FORMAT
+    title: str = ""
+    time_unit: str = ""
+    duration: Positive
+    scale: Positive = 1.0
+    disease: Disease
+    parameters: dict[str, Annotated[Any, BeforeValidator(_definition)]] = {}
+    cities: dict[str, City] = Field(min_length=1)
+    routes: list[Route] = []
+    mixing: Mixing = Field(default_factory=Mixing)
+    ages: Ages | None = None
+    series: dict[str, Series] = {}
+    interventions: list[Intervention] = []
+    individuals: Individuals = Field(default_factory=Individuals)
+    start: list[Start] = []
+
+
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+def validate(section: type[AnySection], data: Any) -> AnySection:
+    """Check `data` against `section`, and word the first fault for the user."""
+    try:
+        return section.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        fault = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    path = fault["loc"]
+    if fault["type"] == "extra_forbidden":
+        path, cause = path[:-1], str(unknown("key", str(path[-1]), _keys(section, path[:-1])))
+    elif fault["type"] == "missing":
+        path, cause = path[:-1], f"the key {path[-1]!r} is missing. Add it."
+    else:
+        fix = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        fix = fix.partition(" or instance of")[0].replace("valid dictionary", "table")
+        cause = f"{quoted(fault['input'])} cannot be used: {fix}."
+    place = "".join(f" #{key + 1}" if isinstance(key, int) else f".{key}" for key in path)
+    raise ScenarioError(f"{place[1:]}: {cause}" if place else cause)
+
+
+def _keys(section: type[Section], path: tuple[Any, ...]) -> list[str]:
+    """Return the keys allowed in the table that `path` leads to."""
+    named = False  # whether the next key is a name that the user chose
+    for key in path:
+        if not named and key in section.model_fields:
+            kind: Any = section.model_fields[key].annotation
+            named = getattr(kind, "__origin__", None) is dict
+            inner = (part for part in (kind, *get_args(kind)) if hasattr(part, "model_fields"))
+            section = cast(Any, next(inner, section))
+        else:
+            named = False
+    keys = [info.alias or name for name, info in section.model_fields.items()]
+    return [*keys, "tables"] if section is Document else keys

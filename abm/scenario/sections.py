@@ -1,0 +1,81 @@
+"""Checks on the small sections of a file: ages, series and individuals."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from abm.errors import ScenarioError, at
+from abm.scenario import expression as ex
+from abm.scenario import schema
+from abm.scenario.parameters import Parameters, Values
+from abm.scenario.parser import check_name
+
+
+def check_ages(ages: schema.Ages) -> None:
+    """Refuse an `[ages]` table whose lists do not fit its groups."""
+    count = len(ages.groups)
+    if len(set(ages.groups)) < count or not all(ages.groups):
+        raise ScenarioError("ages.groups: a name is empty or repeated. Give each group its own.")
+    if len(ages.shares) != count or not sum(ages.shares):
+        raise ScenarioError(f"ages.shares: give {count} numbers, one a group, not all 0.")
+    if ages.widths is not None and len(ages.widths) != count - 1:
+        raise ScenarioError(f"ages.widths: give {count - 1} numbers; the last group has no end.")
+    if ages.contacts is not None and {len(ages.contacts), *map(len, ages.contacts)} != {count}:
+        raise ScenarioError(f"ages.contacts: give {count} rows of {count} numbers.")
+
+
+def read_series(name: str, section: schema.Series, states: list[str]) -> ex.Series:
+    """Check a `[series.NAME]` table. A periodic one gains points at both ends of its period."""
+    times, values, period = list(section.times), list(section.values), section.period
+    linear = section.interpolation == "linear"
+    with at(f"series.{name}"):
+        check_name(name)
+        if name in states:
+            raise ScenarioError(f"{name!r} also names a state. Rename one.")
+        if len(values) != len(times):
+            raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
+        if any(later <= earlier for earlier, later in itertools.pairwise(times)):
+            raise ScenarioError("the times do not rise. Put them in order, each once.")
+        if period and (times[0] < 0 or times[-1] > period):
+            raise ScenarioError(f"a time is outside the period. Keep them from 0 to {period:g}.")
+    if period:
+        around = [times[-1] - period, times[0] + period], [values[-1], values[0]]
+        wrapped = float(np.interp(0, [around[0][0], times[0]], around[1])) if linear else values[-1]
+        if times[-1] < period:
+            times, values = [*times, period], [*values, wrapped if times[0] else values[0]]
+        if times[0] > 0:
+            times, values = [0.0, *times], [wrapped, *values]
+    return ex.Series(name, tuple(times), tuple(values), linear, period)
+
+
+@dataclass(frozen=True)
+class Trait:
+    """A distribution with mean 1. `spread` is the gamma's shape or the lognormal's sigma."""
+
+    distribution: str
+    spread: float = 0.0
+    values: tuple[float, ...] = ()
+    shares: tuple[float, ...] = ()
+    uses: frozenset[str] = frozenset()
+
+
+def read_trait(section: schema.Trait, parameters: Parameters, values: Values) -> Trait:
+    """Check the distribution of a person's infectiousness or susceptibility."""
+    kind = section.distribution
+    keys = {"gamma": {"shape"}, "lognormal": {"sigma"}, "discrete": {"values", "shares"}}[kind]
+    if section.model_fields_set - {"distribution"} != keys:
+        raise ScenarioError(f"give a {kind} distribution {' and '.join(sorted(keys))}, no more.")
+    if section.values is None or section.shares is None:
+        node = parameters.constant(getattr(section, min(keys)), allowed=())
+        spread = float(values.whole(node).item())
+        low, high = (0.001, 1e9) if kind == "gamma" else (0.0, 3.0)
+        if not low <= spread <= high:
+            raise ScenarioError(f"{min(keys)} is {spread:g}. Keep it from {low:g} to {high:g}.")
+        return Trait(kind, spread, uses=frozenset(ex.parameter_names(node)))
+    if len(section.values) != len(section.shares) or not math.isclose(sum(section.shares), 1):
+        raise ScenarioError("give one share for each value, adding up to 1.")
+    if not math.isclose(average := float(np.dot(section.values, section.shares)), 1, rel_tol=1e-6):
+        raise ScenarioError(f"the mean is {average:g}, not 1. Put that factor in the rate instead.")
+    return Trait(kind, values=tuple(section.values), shares=tuple(section.shares))

@@ -1,0 +1,1 @@
+"""The command line, reports, the viewer, sweeps, reproductions and benchmarks."""

@@ -1,0 +1,1 @@
+"""The mean field of a scenario, its extinction theory, and the agents checked against both."""
