@@ -19,9 +19,14 @@ def at(place: str) -> Iterator[None]:
     try:
         yield
     except ScenarioError as error:
-        if str(error).startswith(f"{place}: "):
+        if str(error).startswith((f"{place}: ", f"{place}, line ")):
             raise
         raise type(error)(f"{place}: {error}") from None
+
+
+def place_in(source: str, line: int | str) -> str:
+    """Name a line of a file, or a part of one that is described in words."""
+    return f"{source}, line {line}" if isinstance(line, int) else f"{source}, {line}"
 
 
 def quoted(text: object, most: int = 120) -> str:
