@@ -1,0 +1,142 @@
+"""What every command does: load a scenario, show progress, and hand over a report."""
+
+import math
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from abm.errors import ScenarioError, quoted
+from experiments.commands.process import say, show, typed_command
+from experiments.report import Report
+from experiments.report.folder import check_folder, write_folder
+
+if TYPE_CHECKING:
+    from abm import Scenario
+
+Advance = Callable[[float, float], None]
+
+
+def parse_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
+    """Read each `NAME=VALUE` of `--set`. A value is a number or an expression."""
+    values: dict[str, float | str] = {}
+    for setting in settings or ():
+        name, _, value = (part.strip() for part in setting.rpartition("="))
+        if not name or not value:
+            raise ScenarioError(f"--set {quoted(setting)}: write NAME=VALUE or CITY.NAME=VALUE.")
+        if name in values:
+            raise ScenarioError(f"--set gives {quoted(name)} twice. Keep one.")
+        try:
+            number = float(value)
+            values[name] = int(number) if number.is_integer() and abs(number) < 2**53 else number
+        except ValueError:
+            values[name] = value
+    return values
+
+
+def load_scenario(
+    source: str,
+    settings: Sequence[str] | None = None,
+    scale: float | None = None,
+    from_dfe: bool = False,
+) -> "Scenario":
+    """Load a scenario and apply `--set`, `--scale` and `--from-dfe`, in that order."""
+    import abm
+
+    values = parse_settings(settings)
+    scenario = abm.load(source)
+    if values:
+        scenario = scenario.with_values(values)
+    if scale is not None:
+        scenario = scenario.scaled(scale)
+    if from_dfe:
+        from odecheck import disease_free
+
+        scenario = disease_free.from_dfe(scenario)
+    return scenario
+
+
+def end_time(scenario: "Scenario", until: float | None) -> float:
+    """Return `--until`, checked, or else the scenario's duration."""
+    if until is not None and not 0 < until < math.inf:
+        raise ScenarioError(f"--until {until:g} cannot be used. Give a finite time after 0.")
+    return float(scenario.duration if until is None else until)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Advance]:
+    """Yield `advance(done, total)`, which shows the share done and the time left.
+
+    Quick work shows nothing. A terminal gets one line, redrawn; a log gets one now and then.
+    """
+    live = sys.stderr is not None and sys.stderr.isatty()
+    began = time.monotonic()
+    due = began + (0.5 if live else 2)
+    first: tuple[float, float] | None = None  # the pace leaves out compiling and resumed work
+    width = 0
+
+    def advance(done: float, total: float) -> None:
+        nonlocal due, first, width
+        now = time.monotonic()
+        if first is None or done <= 0 or done < first[1]:
+            first = now, done
+        if now < due or done >= total:
+            return
+        line = f"{label}: {math.floor(100 * done / total)}%"
+        if done > first[1]:
+            left = (total - done) * (now - first[0]) / (done - first[1])
+            line += f", {timedelta(seconds=math.ceil(min(left, 1e12)))} left"
+        if live:
+            width = max(width, len(line))
+            print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
+        else:
+            say(line)
+        due = now + (0.2 if live else min(60, max(2, (now - began) / 4)))
+
+    try:
+        yield advance
+    finally:
+        if width:
+            print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
+
+
+class Output:
+    """Where a command's report goes. Make it before the work, so a bad `--out` costs nothing.
+
+    With `own_folder`, the command keeps and guards files of its own in `out`, as a sweep does:
+    the folder is not checked here, and each report replaces the last.
+    """
+
+    def __init__(self, out: Path | None, as_json: bool, own_folder: bool = False) -> None:
+        self.out, self.as_json, self.own_folder = out, as_json, own_folder
+        if out is not None and not own_folder:
+            check_folder(out)
+
+    def emit(self, report: Report) -> None:
+        """Write the folder, print the report, and exit with its status unless that is 0."""
+        if not report.command:
+            report = replace(report, command=_repeatable(typed_command.get(), report.seed))
+        try:
+            if self.out is not None:
+                earlier = write_folder(report, self.out, own_folder=self.own_folder)
+                if earlier:
+                    say(f"Moved what was there before to {earlier}")
+                say(f"Wrote {self.out / 'report.html'}")
+        finally:  # a full disk must not lose the result too
+            show(report.to_json() if self.as_json else str(report))
+        if report.status:
+            raise typer.Exit(report.status)
+
+
+def _repeatable(words: Sequence[str], seed: int | None) -> str:
+    """Return the command as it was typed, with the seed if that was drawn."""
+    if words and seed is not None and not any(w.partition("=")[0] == "--seed" for w in words):
+        words = [*words, "--seed", str(seed)]
+    return shlex.join(words)

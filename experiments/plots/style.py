@@ -1,0 +1,81 @@
+"""The look that all figures share."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+from experiments.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from abm import Scenario
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+PURPLE, SKY, YELLOW, BLACK, GREY = "#cc79a7", "#56b4e9", "#f0e442", "#000000", "#7f7f7f"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, YELLOW)
+AGENTS, THEORY = BLUE, BLACK  # for a quantity that is not a state; draw theory dashed
+HEAT = "viridis"
+
+SETTINGS: Any = {
+    "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "image.cmap": HEAT,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.usetex": False,
+}
+
+
+def label(text: object, most: int = 60) -> str:
+    """Return a user's text so that matplotlib draws it as it is, cut to `most` characters."""
+    shown = printable(text)
+    shown = shown if len(shown) <= most else f"{shown[: most - 1]}…"
+    # A legend drops a label that starts with an underscore.
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def time_label(scenario: "Scenario", what: str = "Time") -> str:
+    """Return an axis label with the scenario's unit, such as `Time (days)`."""
+    unit = scenario.time_unit
+    unit += "s" * (unit in ("hour", "day", "week", "fortnight", "month", "year", "generation"))
+    return f"{what} ({label(unit)})" if unit else what
+
+
+def state_colours(scenario: "Scenario") -> dict[str, str]:
+    """Return each state's colour: warm for the infected, cool for the rest."""
+    healthy = [state for state in scenario.states if state not in scenario.infected]
+    warm = itertools.cycle((VERMILION, ORANGE, PURPLE, "#882255", YELLOW))
+    cool = itertools.cycle((BLUE, GREEN, SKY, GREY, "#332288", "#999933"))
+    colours = dict(zip(healthy, cool, strict=False))
+    colours |= zip(reversed(scenario.infected), warm, strict=False)
+    return {state: colours[state] for state in scenario.states}
+
+
+def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7, 4)) -> "Axes":
+    """Return `ax` or, without one, the axes of a new figure of `size` inches."""
+    return panels(1, size=size)[0] if ax is None else ax
+
+
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.4, 2.7), **sharing: Any
+) -> list["Axes"]:
+    """Return `count` axes on a grid in a new figure, each of `size` inches."""
+    from matplotlib import pyplot
+
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    with pyplot.rc_context(SETTINGS):
+        _, grid = pyplot.subplots(
+            rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, **sharing
+        )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])

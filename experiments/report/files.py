@@ -1,0 +1,48 @@
+"""Write each of a report's files."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from experiments.plots.style import SETTINGS
+from experiments.report.data import flat
+from experiments.report.model import Figure, Report, Table
+from experiments.report.page import page
+
+
+def write_files(report: Report, folder: Path) -> None:
+    """Fill an empty folder with the tables, the figures, the scenario, the JSON and the page."""
+    for table in report.tables:
+        _save_table(table, folder)
+    for figure in report.figures:
+        _save_figure(figure, folder)
+    if report.scenario:
+        (folder / "scenario.toml").write_text(report.scenario.to_toml(), encoding="utf-8")
+    for name, write in report.files.items():
+        write(folder / name)
+    (folder / "report.json").write_text(f"{report.to_json()}\n", encoding="utf-8")
+    (folder / "report.html").write_text(page(report, folder), encoding="utf-8")
+
+
+def _save_table(table: Table, folder: Path) -> None:
+    from abm.spreadsheet import write_csv
+
+    frame = flat(table.frame)
+    if "csv" in table.formats:
+        write_csv(frame, folder / f"{table.name}.csv")
+    if "parquet" in table.formats:
+        frame.to_parquet(folder / f"{table.name}.parquet", index=False)
+
+
+def _save_figure(figure: Figure, folder: Path) -> None:
+    from matplotlib import pyplot
+
+    with pyplot.rc_context(SETTINGS), pyplot.ioff(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        drawn = np.ravel(np.array(figure.draw(), dtype=object))[0].figure
+        try:
+            drawn.savefig(folder / f"{figure.name}.png", dpi=150)
+            drawn.savefig(folder / f"{figure.name}.pdf", metadata={"CreationDate": None})
+        finally:
+            pyplot.close(drawn)

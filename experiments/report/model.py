@@ -1,0 +1,132 @@
+"""What a report holds. Importing this is cheap."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from abm.version import ENGINE_VERSION, __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from abm import Scenario
+
+
+class Status(IntEnum):
+    """How a command ended, as its exit code. Bad input (2) is an error, not a report."""
+
+    OK = 0
+    FAILED = 1
+    INCONCLUSIVE = 3
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table, saved whole as `NAME.csv`.
+
+    A cell may be an `abm.Estimate`: it shows with its interval, and is saved as the columns
+    `x`, `x_low` and `x_high`. An index becomes a column if it has a name or holds text.
+
+    Attributes:
+        name: The stem of its file and its key in the JSON. Never a user's text.
+        title: A heading, in plain text.
+        frame: The data.
+        caption: Plain text to go under it.
+        show: False for bulk data, which is saved but left out of the text, JSON and page.
+        rows: The most rows that the terminal shows.
+        formats: Any of "csv" and "parquet"; none if the command saves the table itself.
+    """
+
+    name: str
+    title: str
+    frame: "pd.DataFrame"
+    caption: str = ""
+    show: bool = True
+    rows: int = 25
+    formats: Sequence[str] = ("csv",)
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A figure, drawn only for `--out` and saved as `NAME.png` and `NAME.pdf`.
+
+    `draw()` returns a matplotlib Axes, an array of them, or a Figure; see `experiments.plots`.
+    """
+
+    name: str
+    caption: str
+    draw: Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Everything that a command found. All text is plain; the writers escape it.
+
+    Attributes:
+        title: What was done, in a few words.
+        finding: The answer, in a sentence or two.
+        tables: In the order to show them.
+        figures: In the order to show them.
+        notes: Caveats, and what was left out. The scenario's own notes are added.
+        data: Keys for the top level of the JSON. Arrays, frames and dataclasses are converted,
+            and a number that is not finite becomes null.
+        scenario: Recorded, saved as `scenario.toml`, and drawn as a diagram and equations.
+        seed: The seed that was used, given or drawn.
+        status: The exit code.
+        files: Other files for the folder: a name, and a function that writes to a path.
+        command: The command that repeats this; filled in by `Output.emit`.
+    """
+
+    title: str
+    finding: str
+    tables: Sequence[Table] = ()
+    figures: Sequence[Figure] = ()
+    notes: Sequence[str] = ()
+    data: Mapping[str, Any] = field(default_factory=dict)
+    scenario: "Scenario | None" = None
+    seed: int | None = None
+    status: Status = Status.OK
+    files: Mapping[str, Callable[[Path], object]] = field(default_factory=dict)
+    command: str = ""
+
+    @property
+    def all_notes(self) -> list[str]:
+        """The report's notes and then the scenario's, each once."""
+        return list(dict.fromkeys([*self.notes, *(self.scenario.notes if self.scenario else ())]))
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What is needed to repeat the work."""
+        record: dict[str, Any] = {"command": self.command, "seed": self.seed}
+        if self.scenario:
+            record["scenario"] = self.scenario.source
+            record["scenario_digest"] = self.scenario.digest
+            record["table_hashes"] = self.scenario.table_hashes
+        return record | {"version": __version__, "engine_version": ENGINE_VERSION}
+
+    def __str__(self) -> str:
+        from experiments.report.terminal import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from experiments.report.page import fragment
+
+        return fragment(self)
+
+    def to_json(self) -> str:
+        """Return the report as strict JSON."""
+        from experiments.report.data import as_json
+
+        return as_json(self)
+
+    def write(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the page, tables and figures as `--out` does, and return the page's path."""
+        from experiments.report.folder import check_folder, write_folder
+
+        check_folder(Path(folder))
+        write_folder(self, Path(folder))
+        return Path(folder, "report.html")

@@ -1,0 +1,68 @@
+"""A report as plain text. There is no markup, and no number is ever cut short to fit."""
+
+import numbers
+import shutil
+import textwrap
+
+import pandas as pd
+from rich.cells import cell_len
+
+from abm.estimates import Estimate
+from experiments.report.data import with_index
+from experiments.report.model import Report, Table
+from experiments.text import cell, printable
+
+
+def written_columns(frame: pd.DataFrame, rows: int) -> list[tuple[list[str], bool]]:
+    """Return each column's heading and first `rows` cells as text, and whether it is numeric."""
+    return [
+        (
+            [printable(name), *map(cell, column.astype(object))],
+            any(isinstance(item, numbers.Real | Estimate) for item in column),
+        )
+        for name, column in with_index(frame.head(rows)).items()
+    ]
+
+
+def _paragraph(text: str, indent: str = "") -> str:
+    width = min(100, max(40, shutil.get_terminal_size((100, 24)).columns))
+    return "\n".join(
+        textwrap.fill(
+            line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
+        for line in printable(text, lines=True).splitlines()
+    )
+
+
+def _table(table: Table) -> str:
+    columns = []
+    for cells, numeric in written_columns(table.frame, table.rows):
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(text)) for text in cells]
+        padded = [g + text if numeric else text + g for g, text in zip(gaps, cells, strict=True)]
+        columns.append([padded[0], "-" * width, *padded[1:]])
+    lines = [printable(table.title)]
+    lines += [f"  {'  '.join(row)}".rstrip() for row in zip(*columns, strict=True)]
+    if (more := len(table.frame) - table.rows) > 0:
+        lines.append(f"  ... and {more:,} more; --out and --json give every row.")
+    if table.caption:
+        lines.append(_paragraph(table.caption))
+    return "\n".join(lines)
+
+
+def as_text(report: Report) -> str:
+    """Return the title, the finding, the tables, the notes and the seed."""
+    record = report.provenance
+    origin = [f"Fadeout {record['version']}"]
+    if report.scenario:
+        origin.append(f"scenario {record['scenario']} ({record['scenario_digest'][:12]})")
+    if report.seed is not None:
+        origin.append(f"seed {report.seed}")
+    parts = [
+        printable(report.title),
+        _paragraph(report.finding),
+        *(_table(table) for table in report.tables if table.show),
+        "\n".join(_paragraph(f"Note: {note}", "  ") for note in report.all_notes),
+        printable(", ".join(origin)),
+    ]
+    return "\n\n".join(filter(None, parts))

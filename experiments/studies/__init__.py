@@ -1,0 +1,1 @@
+"""Stand-alone studies, each run as `python -m experiments.studies.NAME [--out DIR] [--json]`."""
