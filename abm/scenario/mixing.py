@@ -25,7 +25,7 @@ class Mixing:
     def __init__(self, section: schema.Mixing, parameters: Parameters) -> None:
         self._cities = parameters.cities
         self.expressions: list[Expression] = []
-        self._preferential = section.preferential is not None
+        self.preferential = section.preferential is not None
         if section.preferential and section.matrix is not None:
             raise ScenarioError("mixing: there is both a matrix and preferential. Keep one.")
         if section.preferential:
@@ -63,7 +63,7 @@ class Mixing:
 
     def weights(self, values: Values) -> Weights:
         """Work out the weights. A batch of values puts its axes in front of `weight`'s."""
-        if self._preferential:
+        if self.preferential:
             weight = self._preferential_weights(values)
         else:
             weight = self._number

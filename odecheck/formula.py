@@ -1,0 +1,135 @@
+"""An expression worked out at many places at once, with its exact partial derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from abm.scenario import expression as ex
+from abm.scenario.parameters import Values
+
+Partials = dict[int, Any]
+
+# The derivatives of each function by its arguments, given its value and then the arguments.
+_SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "+": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
+    "-": (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
+    "*": (lambda y, a, b: b, lambda y, a, b: a),
+    "/": (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
+    "^": (
+        lambda y, a, b: np.where(b == 0, 0.0, b * a ** (b - 1)),
+        lambda y, a, b: np.where(y == 0, 0.0, y * np.log(a)),
+    ),
+    "neg": (lambda y, a: -1.0,),
+    "exp": (lambda y, a: y,),
+    "log": (lambda y, a: 1 / a,),
+    "sqrt": (lambda y, a: 0.5 / y,),
+    "sin": (lambda y, a: np.cos(a),),
+    "cos": (lambda y, a: -np.sin(a),),
+    "mod": (lambda y, a, b: 1.0, lambda y, a, b: -np.floor(a / b)),
+}
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The places at which an expression is read: an entry each in every array.
+
+    `pair` and `age` are the person's own. Inside `among()`, `other` (a pair) and `other_age`
+    are those of the person met.
+    """
+
+    pair: np.ndarray
+    age: np.ndarray
+    other: np.ndarray | None = None
+    other_age: np.ndarray | None = None
+
+
+class Formula:
+    """An expression as a list of steps on arrays.
+
+    What counts people is read from a vector of aggregates: `locate` gives the position in it of
+    such a part, at each site. `reads` lists those positions, an array for each part.
+    """
+
+    def __init__(
+        self,
+        node: ex.Expression,
+        index: dict[str, np.ndarray],
+        locate: Callable[[Any], np.ndarray],
+    ) -> None:
+        self._index, self._locate = index, locate
+        self._slots: dict[ex.Expression, int] = {}
+        self._constants: list[tuple[int, ex.Expression]] = []
+        self._clocks: list[tuple[int, ex.Time | ex.Series]] = []
+        self._inputs: list[int] = []
+        self._steps: list[tuple[int, str, tuple[int, ...]]] = []
+        self.reads: list[np.ndarray] = []
+        self._add(node)
+        self.constant = ex.is_constant(node)
+
+    def _add(self, node: ex.Expression) -> int:
+        if node in self._slots:
+            return self._slots[node]
+        constant = ex.is_constant(node)
+        arguments = node.arguments if isinstance(node, ex.Call) and not constant else ()
+        inner = tuple(map(self._add, arguments))
+        slot = self._slots[node] = len(self._slots)
+        if constant:
+            self._constants.append((slot, node))
+        elif isinstance(node, ex.Call):
+            self._steps.append((slot, node.function, inner))
+        elif isinstance(node, ex.Time | ex.Series):
+            self._clocks.append((slot, node))
+        else:
+            self._inputs.append(slot)
+            self.reads.append(self._locate(node))
+        return slot
+
+    def bind(self, values: Values) -> list[Any]:
+        """Work out the constant parts, for `value` and `partials`."""
+        bound: list[Any] = [None] * len(self._slots)
+        for slot, node in self._constants:
+            bound[slot] = values.evaluate(node, **self._index)
+        return bound
+
+    def _run(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> list[Any]:
+        slots = list(bound)
+        for slot, clock in self._clocks:
+            slots[slot] = clock.at(time) if isinstance(clock, ex.Series) else np.float64(time)
+        for slot, positions in zip(self._inputs, self.reads, strict=True):
+            slots[slot] = aggregates.take(positions, axis=-1)
+        for slot, function, inner in self._steps:
+            slots[slot] = ex.FUNCTIONS[function](*[slots[part] for part in inner])
+        return slots
+
+    def value(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> Any:
+        """Return the value, as an array that broadcasts against the sites."""
+        return self._run(bound, aggregates, time)[-1]
+
+    def partials(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> list[Any]:
+        """Return the derivative by each of `reads`, by forward-mode differentiation."""
+        slots = self._run(bound, aggregates, time)
+        found: dict[int, Partials] = {slot: {slot: np.float64(1)} for slot in self._inputs}
+        for slot, function, inner in self._steps:
+            arguments = [slots[part] for part in inner]
+            known = [found.get(part, {}) for part in inner]
+            found[slot] = _chain(function, slots[slot], arguments, known)
+        return [found[len(slots) - 1].get(slot, np.float64(0)) for slot in self._inputs]
+
+
+def _chain(function: str, value: Any, arguments: list[Any], known: list[Partials]) -> Partials:
+    """Return the partials of a call from those of its arguments."""
+    result: Partials = {}
+    if function in ("min", "max"):
+        # At a tie, take the derivative on the side where counts rise: they cannot fall below 0.
+        tie, first = arguments[0] == arguments[1], value == arguments[0]
+        for key in known[0].keys() | known[1].keys():
+            a, b = (partials.get(key, 0.0) for partials in known)
+            result[key] = np.where(tie, ex.FUNCTIONS[function](a, b), np.where(first, a, b))
+    elif function != "step":
+        for slope, partials in zip(_SLOPES[function], known, strict=True):
+            factor = slope(value, *arguments) if partials else None
+            for key, partial in partials.items():
+                result[key] = result.get(key, 0.0) + factor * partial
+    return result
