@@ -44,7 +44,11 @@ def label(text: object, most: int = 60) -> str:
 
 def time_label(scenario: "Scenario", what: str = "Time") -> str:
     """Return an axis label with the scenario's unit, such as `Time (days)`."""
-    unit = scenario.time_unit
+    return with_unit(what, scenario.time_unit)
+
+
+def with_unit(what: str, unit: str) -> str:
+    """Return an axis label with a unit of time, for a result that keeps no scenario."""
     unit += "s" * (unit in ("hour", "day", "week", "fortnight", "month", "year", "generation"))
     return f"{what} ({label(unit)})" if unit else what
 
