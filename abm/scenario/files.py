@@ -1,13 +1,31 @@
 """Find and read scenario files."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
+from typing import Any
 
-from abm.errors import ScenarioError, unknown
-from abm.scenario.scenario import Scenario
+from abm import limits
+from abm.errors import ScenarioError, at, quoted, unknown
+from abm.scenario.scenario import Scenario, assemble
+from abm.scenario.tabulated.expand import files_in
+from abm.tables.text import decode, read_bytes
 
 SHIPPED = Path(__file__).with_name("shipped")
+
+_CAUSES = (
+    ("[“”‘’]", "Use straight quotes, not curly ones."),
+    ("[−–]", "Use a plain hyphen as the minus sign."),
+    (r'"[^"]*\\', "Write a path with / in place of \\."),
+    (r"^[^\"'{\[]*= *-?\d+,\d", "Use a decimal point, and _ between thousands."),
+    (r"= *-?\.\d", "Write 0 before the decimal point."),
+    (r"^\s*(\[[^\"'\]]*[^\x00-\x7f]|\[[^\"'\]]*\w \w|[^\"'=]*[^\x00-\x7f].*=)", "Quote the name."),
+    (
+        r"^[^\"'{\[#]*=[^\"'{\[#]*([a-zA-Z]{2}|[*/]| [a-zA-Z]\s*$)",
+        "Put text or an expression in quotes.",
+    ),
+)
 
 
 def shipped() -> dict[str, Path]:
@@ -22,6 +40,8 @@ def find(name: str | os.PathLike[str]) -> Path:
         return path
     if str(name) in shipped():
         return shipped()[str(name)]
+    if os.path.isdir(path):
+        raise ScenarioError(f"{path}: this is a folder. Name the scenario file in it.")
     if path.suffix or len(path.parts) > 1:
         raise ScenarioError(f"{path}: there is no such file. Check the path.")
     raise unknown("scenario", str(name), shipped())
@@ -29,8 +49,42 @@ def find(name: str | os.PathLike[str]) -> Path:
 
 def load(name: str | os.PathLike[str]) -> Scenario:
     """Read a scenario from a path or a shipped name. Raises `ScenarioError` on any fault."""
+    path = find(name)
+    with at(str(name)):
+        data, notes = _read(path)
+    return assemble(data, str(name), path.parent, [f"{path.name}: {note}" for note in notes])
+
+
+def referenced_files(name: str | os.PathLike[str]) -> dict[str, Path]:
+    """Return the tables that a copy of a scenario needs: each path as written, and its file."""
+    path = find(name)
+    with at(str(name)):
+        return {file: path.parent / file for file in files_in(_read(path)[0])}
+
+
+def _read(path: Path) -> tuple[dict[str, Any], list[str]]:
+    raw = read_bytes(path, limits.SCENARIO_BYTES, "Move cities and routes into [tables].")
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".graphml"):
+        raise ScenarioError("this is a table. Refer to it from a scenario file, under [tables].")
+    text, notes = decode(raw)
+    # Text pasted from a page is often spaced with no-break spaces, and keeps its code fence.
+    text = re.sub(r"(?m)^[ \t\xa0]+|\xa0?=\xa0?", lambda run: run[0].replace("\xa0", " "), text)
+    text = re.sub(r"\A\s*?```\w*$|^```\s*\Z", "", text, flags=re.M)
     try:
-        data = tomllib.loads(find(name).read_text(encoding="utf-8"))
-    except tomllib.TOMLDecodeError as error:
-        raise ScenarioError(f"{name}: this is not valid TOML: {error}. Correct it.") from None
-    return Scenario(data, str(name))
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ScenarioError(f"this is not valid TOML: {_explained(error, text)}") from None
+    if not data:
+        raise ScenarioError("the file is empty. Start from a copy made by `fadeout new`.")
+    return data, notes
+
+
+def _explained(error: Exception, text: str) -> str:
+    """Return a TOML error with its line and, for a common slip, the fix."""
+    if isinstance(error, RecursionError):
+        return "its brackets are nested too deeply. Remove some."
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return f"{error}. Check for a bracket or a quote that is not closed."
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    fix = next((fix for slip, fix in _CAUSES if re.search(slip, line[:200])), "Correct it.")
+    return f"{error}, in {quoted(line)}. {fix}"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.errors import ScenarioError, at, unknown
+from abm.errors import ScenarioError, at, place_in, unknown
 from abm.scenario import expression as ex
 from abm.scenario import schema
 from abm.scenario.expression import Expression
@@ -24,7 +24,7 @@ class RouteTable:
     rate: list[float | str] = field(default_factory=list)
     back: list[float | str | None] = field(default_factory=list)
     states: list[tuple[str, ...] | None] = field(default_factory=list)
-    lines: Sequence[int] | None = None
+    lines: Sequence[int | str] | None = None
 
     @classmethod
     def of(cls, routes: Sequence[schema.Route]) -> "RouteTable":
@@ -42,7 +42,7 @@ class RouteTable:
         """Say where a route was written."""
         if self.lines is None:
             return f"{self.source} #{row + 1}"
-        return f"{self.source}, line {self.lines[row]}"
+        return place_in(self.source, self.lines[row])
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from abm.scenario.mixing import Mixing
 from abm.scenario.parameters import Override, Parameters, Values
 from abm.scenario.routes import Routes, RouteTable
 from abm.scenario.strata import Strata
+from abm.scenario.tabulated.expand import expand
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -46,11 +48,7 @@ class Scenario:
         self.table_hashes = dict(table_hashes or {})
         self._given_notes = tuple(notes)
         with at(source):
-            version = data.get("format")
-            if isinstance(version, int) and version > schema.FORMAT:
-                raise ScenarioError(
-                    f"format {version} is newer than this release. Upgrade Fadeout."
-                )
+            schema.check_format(data)
             document = schema.validate(schema.Document, data)
             self._data = copy.deepcopy({key: data[key] for key in data if key != "routes"})
             self._build(document, routes)
@@ -202,8 +200,8 @@ class Scenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
-        """Build a scenario from the keys of a file. For `[tables]`, use `abm.load`."""
-        return cls(_plain(data))
+        """Build a scenario from the keys of a file. Paths start from the working directory."""
+        return assemble(data, "scenario", Path())
 
     @classmethod
     def from_graph(cls, graph: "nx.Graph", **keys: Any) -> "Scenario":
@@ -219,7 +217,7 @@ class Scenario:
                 raise ScenarioError(
                     f"the graph already gives the {twice[0]}. Remove that argument."
                 )
-            return cls(_plain(keys | graph_sections(graph)), "graph")
+            return assemble(keys | graph_sections(graph), "graph", Path())
 
     def to_dict(self) -> dict[str, Any]:
         """Return the whole scenario as plain data, with its tables written in."""
@@ -282,7 +280,7 @@ class Scenario:
         """
         data = copy.deepcopy(self._data)
         cities = list(data["cities"].values())
-        changes = [(*self.locate(key), _plain(value)) for key, value in values.items()]
+        changes = [(*self.locate(key), schema.plain(value)) for key, value in values.items()]
         for name, city, value in sorted(changes, key=lambda change: change[1] is not None):
             people = name == "population" or name.startswith("initial.")
             if people and "start" in data:
@@ -365,10 +363,12 @@ class Scenario:
         return last
 
 
-def _plain(value: Any) -> Any:
-    """Return nested data with NumPy's types and tuples turned into the ones that TOML has."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+def assemble(data: Any, source: str, folder: Path, notes: Sequence[str] = ()) -> Scenario:
+    """Build a scenario from a file's keys, reading the tables that they name from `folder`."""
+    with at(source):
+        data = schema.plain(data)
+        schema.check_format(data)
+        expansion = expand(data, folder)
+    notes, hashes = [*notes, *expansion.folder.notes], expansion.folder.hashes
+    with expansion.naming_rows():
+        return Scenario(expansion.data, source, expansion.routes, notes, hashes)

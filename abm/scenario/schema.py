@@ -1,11 +1,14 @@
 """The keys of a scenario file and the type of each."""
 
 import numbers
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, cast, get_args
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from abm import limits
 from abm.errors import ScenarioError, quoted, unknown
 
 FORMAT = 1
@@ -183,6 +186,33 @@ class Document(Section):
 
 
 AnySection = TypeVar("AnySection", bound=Section)
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Return a copy of nested data in the types that TOML has, without keys set to None."""
+    if type(value) in (str, float, int):
+        return value
+    limits.require(depth, limits.NESTING, "levels of tables and lists", "Remove some.")
+    if isinstance(value, Mapping):
+        copy = {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
+        if len(set(map(str, value))) < len(value):
+            raise ScenarioError(
+                f"two of the keys {quoted(list(value))} are the same as text. Rename one."
+            )
+        return copy
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def check_format(data: Any) -> None:
+    """Refuse what is not a scenario at all, or is one from a later release."""
+    if not isinstance(data, Mapping):
+        raise ScenarioError(f"{quoted(data)} is not a scenario. Give a dict of a file's keys.")
+    if isinstance(version := data.get("format"), int | float) and version > FORMAT:
+        raise ScenarioError(f"format {version} is newer than this release. Upgrade Fadeout.")
 
 
 def validate(section: type[AnySection], data: Any) -> AnySection:

@@ -3,12 +3,24 @@
 import re
 from datetime import datetime, timedelta
 
+from abm.errors import ScenarioError, quoted
+
 _CLOCK = re.compile(
     r"[T ](\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.I
 )
 _YEAR_FIRST = ("%Y %m %d", "%Y %m", "%G W%V %u")
 _NAMED = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+def days_in(unit: str) -> float:
+    """Return the length of a scenario's unit of time, for turning dates into times."""
+    if (days := _DAYS.get(unit.strip().casefold().removesuffix("s"))) is None:
+        raise ScenarioError(
+            f"dates cannot be turned into the time_unit {quoted(unit)}. Use {', '.join(_DAYS)}."
+        )
+    return days
 
 
 def read_date(cell: str, day_first: bool) -> datetime | None:
