@@ -58,6 +58,11 @@ class Disease:
         self.compartments = tuple(
             (state, stage) for state in self.states for stage in range(self.stages[state])
         )
+        with at("disease.transitions"):
+            size = len(section.transitions)
+            limits.require(size, limits.TRANSITIONS, "transitions", "Use fewer.")
+            size *= len(self.compartments)
+            limits.require(size, limits.RULES, "transitions times states and stages", "Use fewer.")
         transitions: list[Transition] = []
         rules: list[Rule] = []
         for number, line in enumerate(section.transitions):

@@ -1,11 +1,18 @@
 """Between a scenario's cities and routes and a networkx graph."""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import networkx as nx
 
-from abm.errors import ScenarioError
+from abm.errors import ScenarioError, at, place_in, quoted
+from abm.scenario import schema
+from abm.scenario.routes import RouteTable
+from abm.scenario.tabulated.cities import names_in, overlaid
+from abm.scenario.tabulated.columns import misspelt
+
+_ROUTE_KEYS = ("rate", "return", "states")
 
 
 def city_graph(cities: Mapping[str, Any], routes: Iterable[dict[str, Any]]) -> nx.DiGraph:
@@ -20,15 +27,78 @@ def city_graph(cities: Mapping[str, Any], routes: Iterable[dict[str, Any]]) -> n
     return graph
 
 
-def graph_sections(graph: nx.Graph) -> dict[str, Any]:
-    """Return the `cities` and `routes` of any kind of graph. Nodes are named by `str`."""
-    cities = {str(node): keys for node, keys in graph.nodes(data=True)}
-    if len(cities) < len(graph):
+def read_graph(
+    graph: nx.Graph, keys: Mapping[str, Any], city: Mapping[str, Any], route: Mapping[str, Any]
+) -> tuple[dict[str, Any], RouteTable, list[str]]:
+    """Return the keys with any graph's cities added, its routes, and notes on what is unused.
+
+    Nodes are named by `str`. `city` and `route` are defaults for every node and edge.
+    """
+    if not isinstance(graph, nx.Graph):
+        raise ScenarioError(f"{quoted(graph)} is not a networkx graph. Give one.")
+    if twice := sorted({"cities", "routes", "tables"} & set(keys)):
+        raise ScenarioError(f"the graph takes the place of `{twice[0]}`. Remove that argument.")
+    nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
+    if len(nodes) < len(graph):
         raise ScenarioError("two nodes have the same name as text. Relabel them.")
-    routes = [
-        {"from": str(origin), "to": str(destination), **route}
-        for a, b, keys in graph.edges(data=True)
+    notes = []
+    if loops := nx.number_of_selfloops(graph):
+        notes.append(f"Left out {loops:,} edges from a node to itself.")
+    edges = [
+        (str(origin), str(destination), attributes)
+        for a, b, edge in graph.edges(data=True)
+        if a != b
         for origin, destination in ([(a, b)] if graph.is_directed() else [(a, b), (b, a)])
-        for route in (keys["routes"] if set(keys) == {"routes"} else [keys])
+        for attributes in _listed_routes(edge)
     ]
-    return {"cities": cities, "routes": routes}
+    notes += _unused("edge", [attributes for _, _, attributes in edges], _ROUTE_KEYS)
+    routes, places = [], []
+    for origin, destination, attributes in edges:
+        places.append(f"{origin!r} to {destination!r}")
+        own = {key: attributes[key] for key in _ROUTE_KEYS if key in attributes}
+        with at(place_in("edge", places[-1])):
+            written = schema.plain({**route, **own, "from": origin, "to": destination})
+            routes.append(schema.validate(schema.Route, written))
+    table = dataclasses.replace(RouteTable.of(routes), source="edge", lines=places)
+    data = schema.plain(keys)
+    known = {
+        "population",
+        "initial",
+        "lat",
+        "lon",
+        "mobility",
+        *names_in([data, city, table.rate, table.back]),
+    }
+    known.update(data["parameters"] if isinstance(data.get("parameters"), dict) else ())
+    while (
+        more := {*names_in([v for n in nodes.values() for k, v in n.items() if k in known])} - known
+    ):
+        known |= more
+    notes += _unused("node", nodes.values(), known)
+    data["cities"] = {
+        name: overlaid(city, {key: value for key, value in node.items() if key in known})
+        for name, node in nodes.items()
+    }
+    return data, table, notes
+
+
+def _listed_routes(edge: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    if "routes" not in edge:
+        return [edge]
+    routes = edge["routes"]
+    if not isinstance(routes, list | tuple) or not all(isinstance(r, Mapping) for r in routes):
+        raise ScenarioError(f"an edge's `routes` is {quoted(routes)}. Give a list of dicts.")
+    shared = {key: value for key, value in edge.items() if key != "routes"}
+    return [{**shared, **route} for route in routes]
+
+
+def _unused(kind: str, parts: Iterable[Mapping[Any, Any]], known: Collection[str]) -> list[str]:
+    """Refuse an attribute that looks like a misspelt key, and note the others."""
+    unused = sorted({str(key) for part in parts for key in part if key not in known})
+    for name in unused:
+        if key := misspelt(name, known):
+            raise ScenarioError(
+                f"nothing uses the {kind} attribute {quoted(name)}. Did you mean {key!r}? "
+                "Rename or remove it."
+            )
+    return [f"Nothing uses the {kind} attribute {quoted(name)}." for name in unused]

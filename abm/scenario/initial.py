@@ -76,13 +76,15 @@ def _city_counts(
     table = np.zeros((len(document.cities), len(states)))
     formulas: dict[str, np.ndarray] = {}
 
+    def unrounded(written: str | float, city: int) -> float:
+        if isinstance(written, str) and written not in formulas:
+            every = values.evaluate(parameters.constant(written), city=np.arange(len(table)))
+            formulas[written] = np.broadcast_to(every, len(table))
+        return float(formulas[written][city] if isinstance(written, str) else written)
+
     def people(written: str | float, city: int) -> float:
         if isinstance(written, str):
-            if written not in formulas:
-                node = parameters.constant(written)
-                every = values.evaluate(node, city=np.arange(len(table)))
-                formulas[written] = np.broadcast_to(every, len(table))
-            written = float(np.floor(formulas[written][city] + 0.5))
+            written = float(np.floor(unrounded(written, city) + 0.5))
         if not (written >= 0 and float(written).is_integer()):
             raise ScenarioError(f"{written:g} is not a count. Use a whole number of 0 or more.")
         limits.require(written, limits.PEOPLE, "people", "Use fewer.")
@@ -95,12 +97,16 @@ def _city_counts(
             with at(f"cities.{name}.initial.{state}"):
                 strata.disease.span(state)
                 table[row, states.index(state)] = people(written, row)
+        exact = np.zeros(len(states))
+        for state, written in city.initial.items():
+            exact[states.index(state)] = max(unrounded(written, row), 0)
+        spare = unrounded(city.population, row) - exact.sum()
         rest = population - table[row].sum()
-        # Shares that add up to one may each be rounded up; the largest gives the excess back.
-        rounded = [states.index(s) for s, value in city.initial.items() if isinstance(value, str)]
-        exact = sum(formulas[v][row] if isinstance(v, str) else v for v in city.initial.values())
-        if rest and rounded and abs(exact - population) < 1e-6:
-            table[row, max(rounded, key=table[row].__getitem__)] += rest
+        # Shares that fit, or add up to one, must still do so when each has been rounded.
+        if rest and (abs(spare) < 1e-6 or (rest < 0 < spare)):
+            exact[0] += max(spare, 0)
+            exact[exact.argmax()] += population - exact.sum()
+            table[row] = apportion(np.maximum(exact, 0), np.zeros(len(states), dtype=int))
         elif rest < 0 or (rest and states[0] in city.initial):
             raise ScenarioError(
                 f"cities.{name}.initial: the counts add up to {table[row].sum():,.0f} people, but "

@@ -1,9 +1,10 @@
 """Scheduled changes: parameters set for a time, and people moved between states."""
 
+import functools
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from abm.scenario import expression as ex
 from abm.scenario import schema
 from abm.scenario.parameters import Override, Parameters, Values
 from abm.scenario.strata import Strata
+
+_FOLLOWED_TURNS = 1000
 
 
 @dataclass(frozen=True)
@@ -92,14 +95,36 @@ def _changes(item: Intervention, number: int) -> Iterator[tuple[float, bool, int
             yield min(end, item.at + (turn + 1) * item.every) if item.every else end, False, number
 
 
+def last_import(
+    interventions: Sequence[Intervention], imports: Callable[[Sequence[Override]], bool]
+) -> float:
+    """Return the time after which no case is imported, or a later one if that cannot be told.
+
+    `imports` says whether the rates can make a case from nothing under some overrides.
+    """
+    last = max((i.last for i in interventions if i.move and i.move.infection), default=-math.inf)
+    changes = [item for item in interventions if item.overrides]
+    followed = [item for item in changes if item.repeat <= _FOLLOWED_TURNS]
+    endless = {o.name for item in changes if item.repeat > _FOLLOWED_TURNS for o in item.overrides}
+    unknowns = [Override(name, math.nan) for name in sorted(endless)]
+
+    @functools.cache
+    def imports_during(active: tuple[int, ...]) -> bool:
+        return imports([*(o for number in active for o in followed[number].overrides), *unknowns])
+
+    return max(
+        [last, *(period.end for period in periods(followed) if imports_during(period.active))]
+    )
+
+
 class Reader:
     """Checks `[[interventions]]`, and notes the parameters that they use."""
 
     def __init__(
-        self, parameters: Parameters, values: Values, strata: Strata, scale: float
+        self, parameters: Parameters, values: Values, strata: Strata, document: schema.Document
     ) -> None:
         self._parameters, self._values, self._strata = parameters, values, strata
-        self._scale = scale
+        self._scale, self._duration = document.scale, document.duration
         self.used: set[str] = set()
 
     def read(self, section: schema.Intervention) -> Intervention:
@@ -111,11 +136,11 @@ class Reader:
         for wrong, message in (
             (changes == bool(section.move), "give either `set` or `multiply`, or else `move`."),
             (until <= start, "`until` is not after `at`. Make it later."),
-            (section.every is not None and not every, "`every` is 0. Make it longer."),
+            (section.every is not None and start + every == start, "`every` is 0. Make it longer."),
             (section.repeat and not every, "`repeat` has no interval. Add `every`."),
             (section.move and until < math.inf, "a move is not undone. Remove `until`."),
             (
-                changes and every and until - start > every,
+                changes and every and until - start > every * (1 + 1e-12),
                 "each turn must end before the next. Give an `until` within `every` of `at`.",
             ),
             (
@@ -135,6 +160,8 @@ class Reader:
         ]
         move = self._move(section, cities) if section.move else None
         repeat = section.repeat or (math.inf if every else 1)
+        turns = min(repeat, (self._duration - start) / every) if every else 1
+        limits.require(turns, limits.INTERVENTION_TIMES, "repeats", "Make `every` longer.")
         return Intervention(start, until, every, repeat, tuple(overrides), move)
 
     def _number(self, key: str, text: str | float) -> float:
@@ -197,4 +224,4 @@ def _positions(kind: str, names: list[str] | None, known: Sequence[str]) -> tupl
     for name in names:
         if name not in known:
             raise unknown(kind, name, known)
-    return tuple(map(known.index, names))
+    return tuple(map(known.index, dict.fromkeys(names)))

@@ -80,6 +80,12 @@ class Parameters:
         for row, city in enumerate(document.cities.values()):
             for name, value in city.own.items():
                 written[name][row] = value
+        for key in ("lat", "lon"):
+            if key in shared and any(key in c.model_fields_set for c in document.cities.values()):
+                raise ScenarioError(
+                    f"parameters.{key}: a city's {key} is its position, not its value of this "
+                    "parameter. Rename the parameter."
+                )
         self.names = Names(dict.fromkeys([*shared, *written]), document.disease.states, series)
         self._shared: dict[str, Expression | np.ndarray] = {}
         self._numbers: dict[str, dict[int, float]] = defaultdict(dict)
@@ -192,6 +198,14 @@ class Parameters:
                     self._formulas[name].setdefault(self._plain(text), []).append(city)
             else:
                 self._numbers[name][city] = text
+
+    def closure(self, names: Iterable[str]) -> frozenset[str]:
+        """Return the parameters among `names`, with all those that they are worked out from."""
+        found = set(names).intersection(self.needs)
+        for name in reversed(self._order):
+            if name in found:
+                found |= self.needs[name]
+        return frozenset(found)
 
     def missing(self, name: str) -> list[str]:
         """Return the cities in which a parameter has no value."""

@@ -1,5 +1,6 @@
 """What can be told about a rate without running it."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -8,6 +9,9 @@ from abm.errors import ScenarioError
 from abm.scenario import expression as ex
 from abm.scenario.expression import Expression
 from abm.scenario.parameters import Parameters, Values
+
+_Bounds = tuple[float, float]
+_ZERO, _NOT_NEGATIVE, _ANY = (0.0, 0.0), (0.0, math.inf), (-math.inf, math.inf)
 
 
 def check_form(rate: Expression, parameters: Parameters, mixing: bool, contacts: bool) -> None:
@@ -54,33 +58,38 @@ def _keeps_sign(part: Expression) -> bool:
 
 
 def needs_cases(node: Expression, infected: Collection[str], values: Values) -> bool:
-    """Say whether an expression is certainly 0 while there is no case anywhere."""
-    if isinstance(node, ex.Count):
-        return node.state in infected
-    if isinstance(node, ex.Among) and node.state in infected:
-        return True
-    if isinstance(node, ex.Mix | ex.Contacts | ex.Among):
-        return needs_cases(node.body, infected, values)
-    return _without_cases(node, infected, values) == 0
+    """Say whether an expression is certainly 0 while there is no case anywhere.
+
+    A parameter whose value is NaN is taken to be unknown.
+    """
+    return _without_cases(node, infected, values) == _ZERO
 
 
-def _without_cases(node: Expression, infected: Collection[str], values: Values) -> float | None:
-    """Return the one value that an expression has without cases, or None if it may vary."""
+def _without_cases(node: Expression, infected: Collection[str], values: Values) -> _Bounds:
+    """Return bounds on an expression while there is no case. They may be loose."""
     if isinstance(node, ex.Number):
-        return node.value
-    if isinstance(node, ex.Parameter):
-        array = values[node.name]
-        return float(array.flat[0]) if (array == array.flat[0]).all() else None
-    if isinstance(node, ex.Time | ex.Series):
-        return None
+        return node.value, node.value
+    if isinstance(node, ex.Parameter | ex.Series):
+        array = values[node.name] if isinstance(node, ex.Parameter) else np.array(node.values)
+        return _ANY if np.isnan(array).any() else (float(array.min()), float(array.max()))
+    if isinstance(node, ex.Count | ex.Among) and node.state in infected:
+        return _ZERO
+    parts = [_without_cases(part, infected, values) for part in ex.children(node)]
+    never_negative = all(low >= 0 for low, _ in parts)
     if not isinstance(node, ex.Call):
-        return 0.0 if needs_cases(node, infected, values) else None
-    parts = [_without_cases(part, infected, values) for part in node.arguments]
-    if (node.function in ("*", "min") and 0 in parts) or (
-        node.function in ("/", "^") and parts[0] == 0 and (node.function == "/" or parts[1] != 0)
+        return _ZERO if parts == [_ZERO] else _NOT_NEGATIVE if never_negative else _ANY
+    function = node.function
+    if _ZERO in parts and (
+        function == "*"
+        or (function == "min" and never_negative)
+        or (function == "max" and all(high <= 0 for _, high in parts))
+        or (function == "/" and parts[0] == _ZERO)
+        or (function == "^" and parts[0] == _ZERO and parts[1][0] > 0)
     ):
-        return 0.0
-    if None in parts:
-        return None
-    with np.errstate(all="ignore"):
-        return float(ex.FUNCTIONS[node.function](*parts))
+        return _ZERO
+    if all(low == high for low, high in parts):
+        with np.errstate(all="ignore"):
+            value = float(ex.FUNCTIONS[function](*(low for low, _ in parts)))
+        return _ANY if math.isnan(value) else (value, value)
+    keeps_sign = never_negative and function not in ("-", "neg", "log", "sin", "cos")
+    return _NOT_NEGATIVE if keeps_sign or function in ("exp", "step") else _ANY

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm import limits
 from abm.errors import ScenarioError, at, place_in, unknown
 from abm.scenario import expression as ex
 from abm.scenario import schema
@@ -69,6 +70,9 @@ class Routes:
         self, tables: Sequence[RouteTable], cities: Sequence[str], states: Sequence[str]
     ) -> None:
         self._tables, self._cities, self._states = tuple(tables), tuple(cities), tuple(states)
+        total = sum(len(table.origin) for table in tables)
+        limits.require(total, limits.ROUTES, "routes", "Merge cities, or leave out small flows.")
+        limits.require(total * len(states), limits.CHANNELS, "routes times states", "Use fewer.")
         self.origin = self._city_column("origin")
         self.destination = self._city_column("destination")
         self._rate, self._back = self._column("rate"), self._column("back")
@@ -150,8 +154,8 @@ class Routes:
         self._refuse(loop, lambda row: f"the route from {ends(row)} goes nowhere. Remove it.")
         key = 2 * key + self.round_trip
         repeated = np.zeros(len(self), dtype=bool)
-        for open_to in np.unique(self._allowed, axis=1).T if not self._allowed.all() else [True]:
-            rows = np.flatnonzero(np.broadcast_to(open_to, len(self)))
+        for open_to in {column.tobytes(): column for column in self._allowed.T}.values():
+            rows = np.flatnonzero(open_to)
             repeated[np.delete(rows, np.unique(key[rows], return_index=True)[1])] = True
         self._refuse(
             repeated,

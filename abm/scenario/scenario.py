@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
-from abm.scenario import interventions, rates, schema, sections
+from abm.scenario import interventions, rates, schema, sections, usage
 from abm.scenario.disease import Disease
 from abm.scenario.initial import initial_counts, start_rows
 from abm.scenario.mixing import Mixing
@@ -60,6 +60,8 @@ class Scenario:
         self.title, self.time_unit = document.title, document.time_unit
         self.duration, self.scale = document.duration, document.scale
         self.cities = tuple(document.cities)
+        if not all(map(str.strip, self.cities)):
+            raise ScenarioError("cities: a name is empty. Give each city one.")
         self.coordinates = {
             name: (city.lat, city.lon)
             for name, city in document.cities.items()
@@ -87,7 +89,7 @@ class Scenario:
         self.values = parameters.resolve()
         self.initial = initial_counts(document, parameters, self.values, self.strata)
         self.initial.flags.writeable = False
-        reader = interventions.Reader(parameters, self.values, self.strata, self.scale)
+        reader = interventions.Reader(parameters, self.values, self.strata, document)
         planned = []
         for number, section in enumerate(document.interventions):
             with at(f"interventions #{number + 1}"):
@@ -98,7 +100,7 @@ class Scenario:
             if trait:
                 with at(f"individuals.{name}"):
                     self.traits[name] = sections.read_trait(trait, parameters, self.values)
-        self.used = self._used(document, reader.used)
+        self.used = self._used(reader.used)
 
     def _rates(self) -> Iterator[tuple[str, ex.Expression, np.ndarray]]:
         """Yield each rate with where it was written and the pairs that it applies to."""
@@ -109,33 +111,25 @@ class Scenario:
         for journey in self.journeys:
             yield self.routes.place(journey.route[0]), journey.rate, journey.source
 
-    def _used(self, document: schema.Document, used: set[str]) -> frozenset[str]:
+    def _initial_formulas(self) -> list[ex.Expression]:
+        cities = self._data["cities"].values()
+        texts = {text for city in cities for text in city.get("initial", {}).values()}
+        return [self.parameters.constant(text) for text in texts if isinstance(text, str)]
+
+    def _rate_formulas(self) -> list[ex.Expression]:
+        return [rate for _, rate, _ in self._rates()] + self.mixing.expressions
+
+    def _used(self, used: set[str]) -> frozenset[str]:
         """Return the parameters that have an effect, directly or through another."""
-        texts = {text for city in document.cities.values() for text in city.initial.values()}
-        nodes = [rate for _, rate, _ in self._rates()] + self.mixing.expressions
-        nodes += [self.parameters.constant(text) for text in texts if isinstance(text, str)]
+        nodes = self._rate_formulas() + self._initial_formulas()
         used = used.union(["population"], *map(ex.parameter_names, nodes))
-        used = used.union(*(trait.uses for trait in self.traits.values()))
-        used &= set(self.parameters.needs)
-        while more := set().union(*(self.parameters.needs[name] for name in used)) - used:
-            used |= more
-        return frozenset(used)
+        return self.parameters.closure(used.union(*(t.uses for t in self.traits.values())))
 
     def _check_use(self, document: schema.Document) -> Iterator[str]:
-        mentioned = self.used.union(["mobility"], *self.parameters.needs.values())
-        for name in self.parameters.names.parameters:
-            if name not in mentioned and name not in document.parameters:
-                city = next(key for key, city in document.cities.items() if name in city.own)
-                hint = unknown("key", name, sorted({*self.used, "initial", "lat", "lon"}))
-                raise ScenarioError(f"cities.{city}: no expression uses the {hint}")
-            if name not in mentioned:
-                yield f"No expression uses the parameter {name!r}."
-        for name in sorted(self.used):
-            if missing := self.parameters.missing(name):
-                raise ScenarioError(
-                    f"cities.{missing[0]}: {name!r} has no value here. "
-                    "Give it one, or a default in [parameters]."
-                )
+        yield from usage.check_parameters(document, self.parameters, self.used)
+        yield from usage.idle_sections(
+            document, self.parameters, self._rate_formulas(), self.interventions
+        )
         if self.scale != 1 and self.infected and not self.initial[self.strata.infected].any():
             yield f"At scale {self.scale:g} the scenario starts with no case."
 
@@ -204,20 +198,25 @@ class Scenario:
         return assemble(data, "scenario", Path())
 
     @classmethod
-    def from_graph(cls, graph: "nx.Graph", **keys: Any) -> "Scenario":
+    def from_graph(
+        cls,
+        graph: "nx.Graph",
+        *,
+        city: Mapping[str, Any] | None = None,
+        route: Mapping[str, Any] | None = None,
+        **keys: Any,
+    ) -> "Scenario":
         """Build a scenario on a networkx graph, with the file's other keys as arguments.
 
         Nodes carry a city's keys and edges a route's (`rate`, `return`, `states`), or a list of
-        those under `routes`. An undirected edge is a route each way.
+        those under `routes`. `city` and `route` give the keys that a node or an edge lacks. An
+        undirected edge is a route each way.
         """
-        from abm.scenario.graph import graph_sections
+        from abm.scenario.graph import read_graph
 
         with at("graph"):
-            if twice := sorted({"cities", "routes"} & set(keys)):
-                raise ScenarioError(
-                    f"the graph already gives the {twice[0]}. Remove that argument."
-                )
-            return assemble(keys | graph_sections(graph), "graph", Path())
+            data, routes, notes = read_graph(graph, keys, city or {}, route or {})
+        return assemble(data, "graph", Path(), notes, [routes])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the whole scenario as plain data, with its tables written in."""
@@ -281,6 +280,8 @@ class Scenario:
         data = copy.deepcopy(self._data)
         cities = list(data["cities"].values())
         changes = [(*self.locate(key), schema.plain(value)) for key, value in values.items()]
+        if unset := [name for name, _, value in changes if value is None]:
+            raise ScenarioError(f"{self.source}: {unset[0]} cannot be None. Give it a number.")
         for name, city, value in sorted(changes, key=lambda change: change[1] is not None):
             people = name == "population" or name.startswith("initial.")
             if people and "start" in data:
@@ -297,15 +298,12 @@ class Scenario:
                     table.pop(name, None)
             if city is None and not people:
                 data.setdefault("parameters", {})[name] = value
-        self._declare_orphans(data, [name for name, _, _ in changes])
+        replaced = {name for name, _, _ in changes}
+        needed = [self.parameters.needs.get(name, set()) for name in replaced]
+        if any(name.startswith("initial.") for name in replaced):
+            needed += map(ex.parameter_names, self._initial_formulas())
+        _declare(data, set().union(*needed))
         return self._changed(data)
-
-    def _declare_orphans(self, data: dict[str, Any], replaced: list[str]) -> None:
-        """Keep city keys that only a replaced formula used from looking like misspellings."""
-        for name in sorted(set().union(*(self.parameters.needs.get(key, ()) for key in replaced))):
-            first = next(iter(data["cities"].values())).get(name)
-            if name != "population" and first is not None and not self.parameters.missing(name):
-                data.setdefault("parameters", {}).setdefault(name, first)
 
     def scaled(self, factor: float) -> "Scenario":
         """Return a copy with `factor` times the people and the same ODE per head."""
@@ -321,9 +319,7 @@ class Scenario:
     def without(self, *keys: str) -> "Scenario":
         """Return a copy without some sections, such as `interventions` or `individuals`."""
         data = copy.deepcopy({key: value for key, value in self._data.items() if key not in keys})
-        for name in self.used - {"population"}:
-            if (first := next(iter(data["cities"].values())).get(name)) is not None:
-                data.setdefault("parameters", {}).setdefault(name, first)
+        _declare(data, self.used)
         return self._changed(data)
 
     def periods(self) -> Iterator[interventions.Period]:
@@ -343,27 +339,35 @@ class Scenario:
     @cached_property
     def last_import(self) -> float:
         """The time after which a case can come only from a case; -inf if that is always so."""
-        infections = {rule.rate for rule in self.disease.rules if rule.infection}
+        rules, compartments = self.disease.rules, self.disease.compartments
+        infections = {
+            rule.rate
+            for rule in rules
+            if rule.infection
+            and (rule.source is None or compartments[rule.source][0] not in self.infected)
+        }
 
-        def imports(active: Sequence[int]) -> bool:
-            values = self.values_during(active)
+        def imports(overrides: Sequence[Override]) -> bool:
+            values = self.parameters.resolve(overrides) if overrides else self.values
             return not all(rates.needs_cases(rate, self.infected, values) for rate in infections)
 
-        planned = self.interventions
-        last = max((i.last for i in planned if i.move and i.move.infection), default=-math.inf)
-        if any(item.overrides and item.repeat > 1000 for item in planned):
-            every = range(len(planned))
-            ongoing = any(map(imports, [(), every, *((number,) for number in every)]))
-            return math.inf if ongoing else last
-        changes = [item for item in planned if item.overrides]
-        numbers = [number for number, item in enumerate(planned) if item.overrides]
-        for period in interventions.periods(changes):
-            if imports([numbers[position] for position in period.active]):
-                last = max(last, period.end)
-        return last
+        return interventions.last_import(self.interventions, imports)
 
 
-def assemble(data: Any, source: str, folder: Path, notes: Sequence[str] = ()) -> Scenario:
+def _declare(data: dict[str, Any], names: Collection[str]) -> None:
+    """Keep city keys whose only use has been taken away from looking like misspellings."""
+    for name in sorted({*names} - {"population"}):
+        if given := [city[name] for city in data["cities"].values() if name in city]:
+            data.setdefault("parameters", {}).setdefault(name, given[0])
+
+
+def assemble(
+    data: Any,
+    source: str,
+    folder: Path,
+    notes: Sequence[str] = (),
+    routes: Sequence[RouteTable] = (),
+) -> Scenario:
     """Build a scenario from a file's keys, reading the tables that they name from `folder`."""
     with at(source):
         data = schema.plain(data)
@@ -371,4 +375,4 @@ def assemble(data: Any, source: str, folder: Path, notes: Sequence[str] = ()) ->
         expansion = expand(data, folder)
     notes, hashes = [*notes, *expansion.folder.notes], expansion.folder.hashes
     with expansion.naming_rows():
-        return Scenario(expansion.data, source, expansion.routes, notes, hashes)
+        return Scenario(expansion.data, source, [*routes, *expansion.routes], notes, hashes)

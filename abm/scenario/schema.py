@@ -1,5 +1,7 @@
 """The keys of a scenario file and the type of each."""
 
+import datetime
+import math
 import numbers
 import os
 from collections.abc import Mapping
@@ -190,8 +192,10 @@ AnySection = TypeVar("AnySection", bound=Section)
 
 def plain(value: Any, depth: int = 0) -> Any:
     """Return a copy of nested data in the types that TOML has, without keys set to None."""
-    if type(value) in (str, float, int):
+    if type(value) in (str, float, bool) or value is None or isinstance(value, datetime.date):
         return value
+    if isinstance(value, numbers.Rational) and not -1e300 < cast(float, value) < 1e300:
+        return math.inf
     limits.require(depth, limits.NESTING, "levels of tables and lists", "Remove some.")
     if isinstance(value, Mapping):
         copy = {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
@@ -201,16 +205,23 @@ def plain(value: Any, depth: int = 0) -> Any:
             )
         return copy
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        return float(value) if isinstance(value, np.floating) else plain(value.tolist(), depth + 1)
     if isinstance(value, list | tuple):
         return [plain(item, depth + 1) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    raise ScenarioError(f"{quoted(value)} cannot be used. Give a number, text, a list or a dict.")
 
 
 def check_format(data: Any) -> None:
     """Refuse what is not a scenario at all, or is one from a later release."""
     if not isinstance(data, Mapping):
         raise ScenarioError(f"{quoted(data)} is not a scenario. Give a dict of a file's keys.")
+    for key in ("cities", "routes"):
+        if isinstance(data.get(key), str):
+            raise ScenarioError(f"{key}: this cannot be a path. Put the line under [tables].")
     if isinstance(version := data.get("format"), int | float) and version > FORMAT:
         raise ScenarioError(f"format {version} is newer than this release. Upgrade Fadeout.")
 

@@ -34,6 +34,11 @@ def read_series(name: str, section: schema.Series, states: list[str]) -> ex.Seri
         check_name(name)
         if name in states:
             raise ScenarioError(f"{name!r} also names a state. Rename one.")
+        if name == "mobility":
+            raise ScenarioError(
+                "this is the name of a built-in parameter. Rename the series, and write "
+                'mobility = "NEW_NAME" in [parameters].'
+            )
         if len(values) != len(times):
             raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
         if any(later <= earlier for earlier, later in itertools.pairwise(times)):

@@ -83,6 +83,18 @@ def require_column(table: Table, found: Mapping[str, str], key: str) -> None:
         )
 
 
+def misspelt(name: str, known: Collection[str]) -> str | None:
+    """Return the key that an unused name was probably meant to be, if there is one."""
+    wanted = {folded(key): key for key in known}
+    words = re.findall(r"[^\W_]+", name.casefold())
+    near = difflib.get_close_matches(folded(name), wanted, 1, _MISSPELT)
+    near += [word for word in words if word in wanted and len(word) > 1]
+    near += [key for key in wanted if key == f"initial{folded(name).removesuffix('0')}"]
+    if words[:1] in (["initial"], ["init"]):
+        near += [key for key in wanted if key.startswith("initial")]
+    return wanted[near[0]] if near else None
+
+
 def report_unused(
     folder: Folder,
     table: Table,
@@ -93,15 +105,9 @@ def report_unused(
     """Refuse an unused column that looks like a misspelt key, and note the others."""
     taken = {*found.values(), *map(table.column, section.ignore)}
     unused = [column for column in table.columns if column not in taken]
-    wanted = {folded(key): key for key in known if key not in found}
+    wanted = [key for key in known if key not in found]
     for column in unused:
-        words = re.findall(r"[^\W_]+", column.casefold())
-        near = difflib.get_close_matches(folded(column), wanted, 1, _MISSPELT)
-        near += [word for word in words if word in wanted and len(word) > 1]
-        if words[:1] in (["initial"], ["init"]):
-            near += [key for key in wanted if key.startswith("initial")]
-        if near or f"initial{folded(column)}" in wanted:
-            key = wanted[near[0] if near else f"initial{folded(column)}"]
+        if key := misspelt(column, wanted):
             raise ScenarioError(
                 f"{table.source}: nothing uses the column {quoted(column)}. Did you mean {key!r}? "
                 f"Rename it, or leave it out with ignore = [{quoted(column)}]."

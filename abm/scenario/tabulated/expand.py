@@ -123,7 +123,9 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
 def _parameters(data: Mapping[str, Any], published: list[Flows]) -> set[str]:
     """Return the names that a column of the cities' table could give a value."""
     tables = data["tables"]
-    written = [{key: data[key] for key in data if key not in ("tables", "cities", "parameters")}]
+    written: list[Any] = [
+        {key: data[key] for key in data if key not in ("tables", "cities", "parameters")}
+    ]
     written += [*_table(data, "cities").values(), _table(_table(tables, "cities"), "defaults")]
     texts = [*_table(data, "parameters").values()]
     for flows in published:
