@@ -1,0 +1,1 @@
+"""Sweeps over parameters, stored in chunks so that they survive a crash."""
