@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from scipy.integrate import BDF, LSODA, OdeSolver
 from abm import ScenarioError
 from abm.scenario.interventions import Move
 from odecheck.breakpoints import RESOLUTION, breakpoints
-from odecheck.jacobian import Jacobian
+from odecheck.jacobian import Factors, Jacobian
 from odecheck.meanfield import MeanField
 
 TOLERANCE = 1e-10
@@ -170,10 +170,9 @@ class Integrator:
         return change
 
     def _jacobian(self, time: float, state: np.ndarray) -> Jacobian:
+        """Return the derivatives of the whole state by the strata; nothing reads the counters."""
         slopes = self.field.flow_jacobian(self._tidy(state)[: self._size], self._inside(time))
-        parts = slopes.combined(self._changes)
-        widen = sparse.eye_array(self._size, self.length, format="csr")
-        return Jacobian(parts.direct @ widen, parts.response, parts.nesting, parts.tallies @ widen)
+        return slopes.combined(self._changes)
 
     def _solver(self, state: np.ndarray, time: float, stop: float, atol: np.ndarray) -> OdeSolver:
         problem = self._derivative, time, state, stop
@@ -181,7 +180,8 @@ class Integrator:
             return _SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
 
         def dense(time: float, state: np.ndarray) -> np.ndarray:
-            return self._jacobian(time, state).toarray()
+            counters = (0, self.length - self._size)
+            return np.pad(self._jacobian(time, state).toarray(), ((0, 0), counters))
 
         return LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
 
@@ -218,13 +218,30 @@ class _SparseBDF(BDF):
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, jac=sparse.eye_array(len(y0)).tocsc(), **options)
 
-        def update(time: float, state: np.ndarray) -> float:
-            self._current = jacobian(time, state)
-            return 1.0
+        self._jacobian = jacobian
+        self._factors: Factors | None = None
+        self.jac, self.J, self.I = self._update, self._update(t0, y0), 0.0
+        self.lu, self.solve_lu = self._factorise, self._solve
+        self.newton_tol = 0.01
 
-        self.jac, self.J, self.I = update, update(t0, y0), 0.0
-        self.lu = lambda minus_c: (self._current.solver(-1 / minus_c), -minus_c)
-        self.solve_lu = lambda factors, right: factors[0](right / factors[1])
+    def _update(self, time: float, state: np.ndarray) -> float:
+        whole = self._jacobian(time, state)
+        strata, counters = np.split(np.arange(len(state)), [whole.shape[1]])
+        self._strata, self._counters = whole.block(strata, strata), whole.block(counters, strata)
+        self._factorised = np.inf
+        return 1.0
+
+    def _factorise(self, minus_c: float) -> float:
+        """Keep the last factors while the step is near theirs: Newton's method still converges."""
+        if not 0.8 < -minus_c / self._factorised < 1.25:
+            self._factorised = -minus_c
+            self._factors = self._strata.solver(-1 / minus_c, self._factors)
+        return self._factorised
+
+    def _solve(self, c: float, right: np.ndarray) -> np.ndarray:
+        size = self._strata.shape[0]
+        change = cast(Factors, self._factors)(right[:size] / c)
+        return np.concatenate([change, right[size:] + c * (self._counters @ change)])
 
 
 def _still(start: float, end: float, state: np.ndarray) -> Step:

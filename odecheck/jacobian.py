@@ -1,6 +1,5 @@
 """Derivatives by the strata, held as a sparse matrix plus a product of thin ones."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,20 +7,34 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-Solver = Callable[[np.ndarray], np.ndarray]
 
+class Factors:
+    """The sparse LU factors of a matrix whose diagonal is a good source of pivots.
 
-def factorise(matrix: Any) -> Any:
-    """Return the sparse LU factors of a matrix whose diagonal is a good source of pivots."""
-    try:
-        return splu(
-            sparse.csc_array(matrix),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-6,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None
+    Call it to solve a system; a right side that is short is padded with zeros, and the answer cut
+    to match. Finding the `order` of elimination takes longest, so pass it on to a like matrix.
+    """
+
+    def __init__(self, matrix: Any, order: np.ndarray | None = None) -> None:
+        matrix = sparse.csc_array(matrix)
+        self._given = np.arange(matrix.shape[0]) if order is None else order
+        try:
+            self._factors = splu(
+                matrix if order is None else matrix[order][:, order],
+                permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
+                diag_pivot_thresh=1e-6,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        self.order = self._given[np.argsort(self._factors.perm_c)]
+
+    def __call__(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return the solution for `right`, a vector or a matrix."""
+        whole = np.zeros((len(self._given), *right.shape[1:]))
+        whole[: len(right)] = right
+        whole[self._given] = self._factors.solve(whole[self._given], "NT"[transposed])
+        return whole[: len(right)]
 
 
 @dataclass(frozen=True)
@@ -77,21 +90,13 @@ class Jacobian:
         """Return it as a dense matrix."""
         return self @ np.eye(self.shape[1])
 
-    def solver(self, shift: float = 0.0) -> Solver:
+    def solver(self, shift: float = 0.0, like: Factors | None = None) -> Factors:
         """Return a function that solves `(shift - self) @ x = b`; raise LinAlgError if none can.
 
         The aggregates join the unknowns, which keeps the factors sparse.
         """
-        size, extra = self.shape[0], self.nesting.shape[0]
         blocks = [
-            [shift * sparse.eye_array(size) - self.direct, -self.response],
-            [-self.tallies, sparse.eye_array(extra) - self.nesting],
+            [shift * sparse.eye_array(self.shape[0]) - self.direct, -self.response],
+            [-self.tallies, sparse.eye_array(self.nesting.shape[0]) - self.nesting],
         ]
-        factors = factorise(sparse.block_array(blocks) if self.response.nnz else blocks[0][0])
-        padding = factors.shape[0] - size
-
-        def solve(right: np.ndarray) -> np.ndarray:
-            zeros = np.zeros((padding, *right.shape[1:]))
-            return factors.solve(np.concatenate([right, zeros]))[:size]
-
-        return solve
+        return Factors(sparse.block_array(blocks), like.order if like else None)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +11,7 @@ from abm import Scenario, ScenarioError, limits
 from abm.scenario import expression as ex
 from odecheck import spectrum
 from odecheck.disease_free import disease_free_state
-from odecheck.jacobian import Jacobian, factorise
+from odecheck.jacobian import Factors, Jacobian
 from odecheck.meanfield import MeanField
 from odecheck.steady import links, reachable
 
@@ -126,8 +125,8 @@ class NextGeneration:
         self.endless = self.infected[~left[label] & self._reached & infectious]
 
     @cached_property
-    def _factors(self) -> Any:
-        return factorise(self.V[self._passing][:, self._passing])
+    def _factors(self) -> Factors:
+        return Factors(self.V[self._passing][:, self._passing])
 
     def sojourn(self, cases: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return `inverse(V) @ cases`: the time that they will spend in each infected stratum.
@@ -136,7 +135,7 @@ class NextGeneration:
         """
         time = np.zeros(cases.shape)
         if len(self._passing):
-            time[self._passing] = self._factors.solve(cases[self._passing], "NT"[transposed])
+            time[self._passing] = self._factors(cases[self._passing], transposed)
         return time
 
     @cached_property
@@ -204,7 +203,7 @@ class NextGeneration:
 
     @cached_property
     def matrix(self) -> np.ndarray:
-        """The mean cases [birth stratum, birth stratum] of the row's kind from one of the column's."""
+        """The mean new cases in each of `births` (rows) from one case in each (columns)."""
         self._require_finite()
         fix = "Use `offspring`, which needs no matrix."
         limits.require(8 * len(self.births) ** 2, limits.OUTPUT_BYTES, "bytes of matrix", fix)

@@ -91,10 +91,10 @@ def settle(field: MeanField, counts: np.ndarray, used: np.ndarray) -> np.ndarray
     shift, solve = 1e-3 * slowest_rate(field, counts), None
     for turn in range(1, 100):
         if turn % 12 == 0 and turn < 50:
-            shift, solve = shift / 100, None
+            shift /= 100
         try:
-            if solve is None or not field.linear:
-                solve = field.jacobian(counts).block(index, index).solver(shift)
+            if solve is None or turn % 12 == 0 or not field.linear:
+                solve = field.jacobian(counts).block(index, index).solver(shift, solve)
         except np.linalg.LinAlgError:
             return None
         before, counts = counts, counts.copy()
