@@ -68,8 +68,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[str]]:
         raise ScenarioError("this is a table. Refer to it from a scenario file, under [tables].")
     text, notes = decode(raw)
     # Text pasted from a page is often spaced with no-break spaces, and keeps its code fence.
-    text = re.sub(r"(?m)^[ \t\xa0]+|\xa0?=\xa0?", lambda run: run[0].replace("\xa0", " "), text)
-    text = re.sub(r"\A\s*?```\w*$|^```\s*\Z", "", text, flags=re.M)
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\xa0", " "))
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -32,7 +32,10 @@ def read_number(cell: str, decimal: str) -> float | None:
         cell = cell.replace("\u2212", "-")
     if not (match := _SPELLINGS[decimal].fullmatch(cell)):
         return None
-    value = float(match["digits"].translate(_CLEAN[decimal])) / (100 if match["percent"] else 1)
+    digits = match["digits"].translate(_CLEAN[decimal])
+    value = float(digits)
+    if match["percent"]:  # 7.7% must be the same double as 0.077
+        value = value / 100 if "e" in digits.lower() else float(f"{digits}e-2")
     return value if math.isfinite(value) else None
 
 
@@ -57,7 +60,8 @@ def first_ambiguous(cells: Iterable[str]) -> str | None:
     return next(differs, None)
 
 
-def unambiguous(value: float) -> str:
+def unambiguous(value: float, decimal: str = ".") -> str:
     """Write a number so that its point cannot be taken for a thousands separator."""
     text = str(int(value)) if abs(value) < 1e16 and value == int(value) else repr(value)
-    return f"{text}0" if first_ambiguous([text]) and not shown_mark([text]) else text
+    padding = "0" if first_ambiguous([text]) and not shown_mark([text]) else ""
+    return text.replace(".", decimal) + padding

@@ -51,7 +51,7 @@ def read_table(
             if raw.startswith(start):
                 raise ScenarioError(f"this is {kind}. Save it as CSV or .xlsx.")
         if raw.startswith(_ZIP):
-            table = arrange(read_workbook(raw, sheet, expect), source, expect)
+            table = arrange(read_workbook(raw, sheet, expect, decimal or "."), source, expect)
         elif Path(path).suffix.lower() == ".graphml" or b"<graphml" in raw[:2000]:
             table = read_graphml(raw, source, edges="from" in expect)
         else:

@@ -14,7 +14,12 @@ from abm.tables.numbers import OTHER_MARK, first_ambiguous, is_number, read_numb
 from abm.tables.text import folded
 
 _PLAIN = re.compile(r"[0-9.eE+\-]*")
-_DATE_LIKE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d")
+_NOT_FORMULAS = {  # what a spreadsheet holds that could pass for an expression
+    r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d": "is a date. Write a number.",
+    r"\([\d.,]+\)|[\d.,]+-": "may be meant as negative. Write it with a minus in front, or plain.",
+    r"[\d.,]+-[\d.,]+": "looks like a range. Write one number.",
+    r"#.*|[-–—?.]+|NA|(?i:n/a|nan|null|-?inf(inity)?)": "is not a number. Write one.",
+}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -113,8 +118,9 @@ class Table:
                     f"{quoted(cell)} does not fit the column's decimal {_MARK_NAMES[decimal]}. "
                     "Write every number the same way.",
                 )
-            if _DATE_LIKE.fullmatch(cell):
-                raise self.fault(name, cells.index(cell), f"{cell!r} is a date. Write a number.")
+            for form, cause in _NOT_FORMULAS.items() if number is None else ():
+                if re.fullmatch(form, cell):
+                    raise self.fault(name, cells.index(cell), f"{quoted(cell)} {cause}")
             values[cell] = cell if number is None else number
         return [values[cell] for cell in cells]
 
@@ -144,16 +150,17 @@ class Table:
 
     def _decimal_mark(self, name: str, cells: list[str], counts: bool) -> str:
         """Settle a column's decimal mark, from its own cells if they show it."""
-        if mark := self.decimal or shown_mark(cells):
+        distinct = dict.fromkeys(cells)
+        if mark := self.decimal or shown_mark(distinct):
             return mark
-        if (cell := first_ambiguous(cells)) is None:
+        if (cell := first_ambiguous(distinct)) is None:
             return "."
         written = "," if "," in cell else "."
         likely = self._shown_elsewhere
         if likely is None and (self.separator == "," or (self.separator, written) == ("\t", ",")):
             likely = "."
-        if likely == written or (counts and likely == OTHER_MARK[written]):
-            return likely
+        if likely == (OTHER_MARK[written] if counts else written):
+            return str(likely)
         raise self.fault(
             name,
             cells.index(cell),

@@ -16,7 +16,7 @@ from abm.tables.numbers import unambiguous
 from abm.tables.text import tidy
 
 
-def read_workbook(raw: bytes, sheet: str | None, expect: Collection[str]) -> Grid:
+def read_workbook(raw: bytes, sheet: str | None, expect: Collection[str], decimal: str) -> Grid:
     """Return the named sheet, or the only one that has the `expect`ed columns."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -24,7 +24,7 @@ def read_workbook(raw: bytes, sheet: str | None, expect: Collection[str]) -> Gri
         limits.require(size, limits.TABLE_BYTES, "bytes, once unpacked,", "Save it as CSV.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            grids = _grids(raw, sheet)
+            grids = _grids(raw, sheet, decimal)
     except ScenarioError:
         raise
     except Exception as error:  # openpyxl lets through whatever a damaged part raises
@@ -40,7 +40,7 @@ def read_workbook(raw: bytes, sheet: str | None, expect: Collection[str]) -> Gri
     return grids[best[0]] if best else Grid([], [])
 
 
-def _grids(raw: bytes, wanted: str | None) -> dict[str, Grid]:
+def _grids(raw: bytes, wanted: str | None, decimal: str) -> dict[str, Grid]:
     import openpyxl
 
     values, formulas = (
@@ -51,17 +51,20 @@ def _grids(raw: bytes, wanted: str | None) -> dict[str, Grid]:
     if wanted is not None and wanted not in names:
         raise unknown("sheet", wanted, names)
     visible = [name for name in names if values[name].sheet_state == "visible"]
-    return {name: _grid(values[name], formulas[name]) for name in ([wanted] if wanted else visible)}
+    return {
+        name: _grid(values[name], formulas[name], decimal)
+        for name in ([wanted] if wanted else visible)
+    }
 
 
-def _grid(values: Any, formulas: Any) -> Grid:
-    grid, cells = Grid([], [], ""), 0
+def _grid(values: Any, formulas: Any, decimal: str) -> Grid:
+    grid, cells = Grid([], [], "\t"), 0
     values.reset_dimensions()  # the size that a sheet declares is often wrong
     formulas.reset_dimensions()
     for line, (row, written) in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
         cells += len(row)
         limits.require(cells, limits.TABLE_CELLS, "cells", "Keep only what is used.")
-        texts = [_text(cell, formula) for cell, formula in zip(row, written, strict=True)]
+        texts = [_text(cell, formula, decimal) for cell, formula in zip(row, written, strict=True)]
         if any(map(tidy, texts)):
             grid.rows.append(texts)
             grid.lines.append(line)
@@ -72,7 +75,7 @@ def _grid(values: Any, formulas: Any) -> Grid:
     return grid
 
 
-def _text(cell: Any, formula: Any) -> str:
+def _text(cell: Any, formula: Any, decimal: str) -> str:
     value = cell.value
     if value is None:
         # A formula that was never worked out must not pass for an empty cell.
@@ -82,4 +85,4 @@ def _text(cell: Any, formula: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return unicodedata.normalize("NFC", str(value))
     padded = re.fullmatch("0+", cell.number_format or "")  # a code shown as 01
-    return unambiguous(value).zfill(len(padded[0]) if padded else 0)
+    return unambiguous(value, decimal).zfill(len(padded[0]) if padded else 0)

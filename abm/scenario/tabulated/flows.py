@@ -148,7 +148,8 @@ def _states(table: Table, found: dict[str, str], section: keys.Travel) -> np.nda
 def _is_square(table: Table) -> bool:
     """Say whether most of the header names the same places as the first column."""
     corner, *names = table.columns
-    return 2 * len(set(table.cells[corner]).intersection(names)) > len(names) > 0
+    both = set(map(str.casefold, table.cells[corner])).intersection(map(str.casefold, names))
+    return 2 * len(both) > len(names) > 0
 
 
 def _long_form(folder: Folder, table: Table, section: keys.Travel, kind: str) -> Table:
@@ -166,8 +167,10 @@ def _long_form(folder: Folder, table: Table, section: keys.Travel, kind: str) ->
     if names and TOTAL.fullmatch(names[-1]):
         folder.note(table, f"left out the column {names.pop()!r}.")
     labels = table.texts(corner)
+    spelt = {label.casefold(): label for label in labels} | {label: label for label in labels}
+    places = {name: spelt.get(name) or spelt.get(name.casefold(), name) for name in names}
     entries = [
-        (label, name, cell, line)
+        (label, places[name], cell, f"line {line}, under {name!r}")
         for row, (label, line) in enumerate(zip(labels, table.lines, strict=True))
         for name in names
         if (cell := table.cells[name][row]) not in ("", "0")
