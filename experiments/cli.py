@@ -12,6 +12,7 @@ from experiments.commands.process import execute, leave, new_app
 # A command's name, and the module in experiments.commands whose `command` function it runs.
 COMMANDS = {
     "list": "listing",
+    "new": "new",
 }
 
 

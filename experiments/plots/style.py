@@ -17,6 +17,7 @@ PURPLE, SKY, YELLOW, BLACK, GREY = "#cc79a7", "#56b4e9", "#f0e442", "#000000", "
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY, YELLOW)
 AGENTS, THEORY = BLUE, BLACK  # for a quantity that is not a state; draw theory dashed
 HEAT = "viridis"
+DOTS_AN_INCH = 200
 
 SETTINGS: Any = {
     "axes.prop_cycle": f"cycler(color={list(PALETTE)})",

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.plots.style import SETTINGS
+from experiments.plots.style import DOTS_AN_INCH, SETTINGS
+from experiments.report import description
 from experiments.report.data import flat
 from experiments.report.model import Figure, Report, Table
 from experiments.report.page import page
@@ -15,7 +16,7 @@ def write_files(report: Report, folder: Path) -> None:
     """Fill an empty folder with the tables, the figures, the scenario, the JSON and the page."""
     for table in report.tables:
         _save_table(table, folder)
-    for figure in report.figures:
+    for figure in (*report.figures, *description.diagrams(report.scenario)):
         _save_figure(figure, folder)
     if report.scenario:
         (folder / "scenario.toml").write_text(report.scenario.to_toml(), encoding="utf-8")
@@ -42,7 +43,7 @@ def _save_figure(figure: Figure, folder: Path) -> None:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         drawn = np.ravel(np.array(figure.draw(), dtype=object))[0].figure
         try:
-            drawn.savefig(folder / f"{figure.name}.png", dpi=150)
+            drawn.savefig(folder / f"{figure.name}.png", dpi=DOTS_AN_INCH)
             drawn.savefig(folder / f"{figure.name}.pdf", metadata={"CreationDate": None})
         finally:
             pyplot.close(drawn)

@@ -1,15 +1,21 @@
 """A report as one page that needs no network, no script and no other file."""
 
 import base64
+import itertools
 from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
+from abm import Scenario
+from experiments.plots.style import DOTS_AN_INCH
+from experiments.report import description
+from experiments.report.equations import Equations
 from experiments.report.model import Figure, Report, Table
 from experiments.report.terminal import written_columns
 from experiments.text import printable
 
 MOST_ROWS = 500
+MOST_EQUATIONS = 40
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -39,10 +45,12 @@ def _table(table: Table) -> str:
 
 
 def _figure(figure: Figure, folder: Path) -> str:
-    image = base64.b64encode((folder / f"{figure.name}.png").read_bytes()).decode()
+    image = (folder / f"{figure.name}.png").read_bytes()
+    pixels = int.from_bytes(image[16:20])  # the width, in a PNG's header
     caption = escape(printable(figure.caption))
     return (
-        f'<figure><img src="data:image/png;base64,{image}" alt="{caption}">'
+        f'<figure><img src="data:image/png;base64,{base64.b64encode(image).decode()}" '
+        f'width="{pixels * 110 // DOTS_AN_INCH}" alt="{caption}">'
         f"<figcaption>{caption} {_link(f'{figure.name}.pdf')}</figcaption></figure>"
     )
 
@@ -53,6 +61,25 @@ def _opening(report: Report) -> list[str]:
         tag("h1", report.title),
         tag("p", report.finding, f"finding {report.status.name.lower()}"),
         f'<ul class="notes">{notes}</ul>' if notes else "",
+    ]
+
+
+def _model(scenario: Scenario, folder: Path) -> list[str]:
+    equations = Equations(scenario)
+    lines = [
+        f'<div class="equation">{" ".join(f"<math>{piece}</math>" for piece in pieces)}</div>'
+        for pieces in itertools.islice(equations, MOST_EQUATIONS + 1)
+    ]
+    if len(lines) > MOST_EQUATIONS:
+        lines[-1] = tag("p", f"These are the first {MOST_EQUATIONS} equations.")
+    return [
+        tag("h2", "The model"),
+        tag("p", description.overview(scenario)),
+        *(_figure(figure, folder) for figure in description.diagrams(scenario)),
+        tag("h3", "Mean-field equations"),
+        *lines,
+        tag("p", equations.legend(), "caption"),
+        *map(_table, description.tables(scenario)),
     ]
 
 
@@ -94,6 +121,7 @@ def page(report: Report, folder: Path) -> str:
             *_opening(report),
             *(_figure(figure, folder) for figure in report.figures),
             *([tag("h2", "Tables"), *tables] if tables else []),
+            *(_model(report.scenario, folder) if report.scenario else []),
             *_repeating(report, folder),
             "</body></html>\n",
         ]
