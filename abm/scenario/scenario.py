@@ -89,6 +89,9 @@ class Scenario:
         self.values = parameters.resolve()
         self.initial = initial_counts(document, parameters, self.values, self.strata)
         self.initial.flags.writeable = False
+        self.listed_start = bool(document.start)
+        self.written_initial = tuple(city.initial for city in document.cities.values())
+        self.age_shares = np.array(ages.shares) / sum(ages.shares) if ages else np.ones(1)
         reader = interventions.Reader(parameters, self.values, self.strata, document)
         planned = []
         for number, section in enumerate(document.interventions):
