@@ -80,7 +80,14 @@ def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
     Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says.
     """
     times = _checked(np.linspace(0, scenario.duration, 101) if times is None else times)
-    integrator = Integrator(MeanField(scenario))
+    states = sampled(Integrator(MeanField(scenario)), times)
+    cities, strata = len(scenario.cities), scenario.strata.size
+    incidence = states[:, strata:-cities].reshape(len(times), cities, len(scenario.transitions))
+    return Solution(scenario, times, states[:, :strata], incidence, states[:, -cities:])
+
+
+def sampled(integrator: Integrator, times: np.ndarray) -> np.ndarray:
+    """Return the integrator's state [time, entry] at rising `times`."""
     size = 8 * len(times) * integrator.length
     limits.require(size, limits.OUTPUT_BYTES, "bytes of output", "Ask for fewer times.")
     states = np.empty((len(times), integrator.length))
@@ -90,9 +97,7 @@ def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
             first = times.searchsorted(step.start, "right")
         if first < last:
             states[first:last] = step.interpolant()(times[first:last])
-    cities, strata = len(scenario.cities), scenario.strata.size
-    incidence = states[:, strata:-cities].reshape(len(times), cities, len(scenario.transitions))
-    return Solution(scenario, times, states[:, :strata], incidence, states[:, -cities:])
+    return states
 
 
 def _checked(times: ArrayLike) -> np.ndarray:
