@@ -1,0 +1,40 @@
+"""Will an infection die out, and when: theory, exact answers and simulation."""
+
+from typing import TYPE_CHECKING
+
+from abm.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from odecheck.extinction.branching_process import branching
+    from odecheck.extinction.exact import master_equation
+    from odecheck.extinction.local import local_fadeouts
+    from odecheck.extinction.outbreaks import minor_outbreaks
+    from odecheck.extinction.particles import persistence
+    from odecheck.extinction.splitting import rare_extinction
+    from odecheck.extinction.survival import extinction_times
+    from odecheck.extinction.trough import trough_fadeout
+
+__all__ = [
+    "branching",
+    "extinction_times",
+    "local_fadeouts",
+    "master_equation",
+    "minor_outbreaks",
+    "persistence",
+    "rare_extinction",
+    "trough_fadeout",
+]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "branching": "odecheck.extinction.branching_process",
+        "extinction_times": "odecheck.extinction.survival",
+        "local_fadeouts": "odecheck.extinction.local",
+        "master_equation": "odecheck.extinction.exact",
+        "minor_outbreaks": "odecheck.extinction.outbreaks",
+        "persistence": "odecheck.extinction.particles",
+        "rare_extinction": "odecheck.extinction.splitting",
+        "trough_fadeout": "odecheck.extinction.trough",
+    },
+)

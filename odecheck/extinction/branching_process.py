@@ -1,0 +1,226 @@
+"""Early extinction: the multi-type branching process of the first cases at the DFE.
+
+A case's type is its stratum, with its own infectiousness if people differ. The chance p that the
+line of one case is still going obeys the backward equation
+
+    dp/dt = (1 - p) * (births @ p) - moves @ p,    p(0) = 1.
+
+It is solved for p, not for the chance 1 - p of dying out, so no digits are lost near R0 = 1.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.integrate import BDF
+
+from abm.errors import ScenarioError
+from abm.scenario.scenario import Scenario
+from odecheck.disease_free import without_cases
+from odecheck.extinction import scope
+from odecheck.extinction.result import Result
+from odecheck.extinction.traits import quadrature
+from odecheck.jacobian import Jacobian
+from odecheck.next_generation import NextGeneration, case_rates
+from odecheck.steady import reachable
+
+_FAR = 0.02  # the share of people, or of R0, by which a start may differ from the DFE unremarked
+_MULTIPLIED_OUT = 2000
+_IMPORTS = "Imports are left out: this is the chance that the initial cases' own line ends."
+
+
+class _Equation:
+    """The backward equation, over types numbered as a flattened [infectiousness, stratum]."""
+
+    def __init__(self, generation: NextGeneration) -> None:
+        scenario, new = generation.scenario, generation.F
+        trait = scenario.traits.get("infectiousness")
+        if trait and any(r.infection and r.kind != "change" for r in scenario.disease.rules):
+            raise ScenarioError(
+                f"{scenario.source}: the branching process cannot combine individual "
+                "infectiousness with births into an infected state. Remove one, or simulate."
+            )
+        values, self.shares = quadrature(trait)
+        # A case that is replaced by an infected newborn has moved, not multiplied.
+        moves = (generation.V - new.direct).T
+        self.moves = sparse.kron(sparse.eye_array(len(values)), moves, format="csr")
+        self.births = Jacobian(
+            sparse.csr_array(self.moves.shape),
+            sparse.kron(values[:, None], new.tallies.T, format="csr"),
+            new.nesting.T,
+            sparse.kron(self.shares[None], new.response.T, format="csr"),
+        )
+        self.lifelong = np.tile(~_can_recover(generation), len(values))
+
+    def change(self, going: np.ndarray) -> np.ndarray:
+        return (1 - going) * (self.births @ going) - self.moves @ going
+
+    def slope(self, going: np.ndarray) -> Jacobian:
+        births = self.births.combined(sparse.diags_array(1 - going))
+        direct = sparse.csr_array(-sparse.diags_array(self.births @ going) - self.moves)
+        return Jacobian(direct, births.response, births.nesting, births.tallies)
+
+    def averaged(self, going: np.ndarray) -> np.ndarray:
+        """Average over infectiousness, to a value for each infected stratum."""
+        return np.clip(self.shares @ going.reshape(len(self.shares), -1), 0.0, 1.0)
+
+    def limit(self) -> np.ndarray | None:
+        """Return the largest root. Newton's method falls to it from 1, as the map is concave."""
+        going, free, previous = np.ones(len(self.lifelong)), np.flatnonzero(~self.lifelong), 1.0
+        for _ in range(200):
+            if not len(free):
+                return going
+            try:
+                step = self.slope(going).block(free, free).solver()(self.change(going)[free])
+            except np.linalg.LinAlgError:  # an exactly critical part, once it is within rounding
+                return going if previous < 1e-12 else None
+            going[free] = np.clip(going[free] + step, 0.0, 1.0)
+            size = np.abs(step).max()
+            if size < 1e-16 or previous <= size < 1e-9:
+                return going
+            previous = size
+        return None
+
+    def course(self, times: np.ndarray) -> np.ndarray:
+        """Return the averaged solution [time, stratum] at rising times."""
+
+        def jacobian(_: float, going: np.ndarray) -> sparse.csr_array:
+            slope = self.slope(going)  # the stiffness is in the moves, which stay sparse
+            return slope.tocsr() if len(going) <= _MULTIPLIED_OUT else slope.direct
+
+        start = np.ones(len(self.lifelong))
+        solver = BDF(
+            lambda _, p: self.change(p), 0, start, times[-1], rtol=1e-9, atol=1e-13, jac=jacobian
+        )
+        rows = []
+        for time in times:
+            while solver.t < time:
+                if failure := solver.step():
+                    raise ScenarioError(f"the branching process cannot be followed: {failure}")
+            rows.append(self.averaged(solver.dense_output()(time) if time else start))
+        return np.array(rows)
+
+
+def _can_recover(generation: NextGeneration) -> np.ndarray:
+    """Say for each infected stratum whether its people can ever cease to be cases."""
+    field, infected = generation.field, np.append(generation.scenario.strata.infected, False)
+    used = case_rates(field, generation.dfe) > 0
+    within = used & infected[field.target]
+    last = np.zeros(field.size, dtype=bool)
+    last[field.source[used & ~within]] = True
+    return reachable(field.target[within], field.source[within], last)[generation.infected]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Branching(Result):
+    """The fate of a few cases put into the disease-free equilibrium.
+
+    `outbreak` has, for each stratum, the chance that the line of one case there never ends.
+    Arguments called `cases` are counts by stratum, and default to the scenario's initial cases.
+    """
+
+    generation: NextGeneration
+    outbreak: np.ndarray
+    _equation: _Equation
+
+    @property
+    def r0(self) -> float:
+        """The basic reproduction number."""
+        return self.generation.r0
+
+    def _log_chance(self, going: np.ndarray, cases: np.ndarray | None) -> np.ndarray:
+        counts = (self.scenario.initial if cases is None else cases)[..., self.generation.infected]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(counts > 0, counts * np.log1p(-going), 0.0).sum(axis=-1)
+
+    def probability(self, cases: np.ndarray | None = None) -> float:
+        """Return the chance that the cases die out without a major outbreak."""
+        return math.exp(self._log_chance(self.outbreak[self.generation.infected], cases))
+
+    def by_time(self, times: ArrayLike, cases: np.ndarray | None = None) -> np.ndarray:
+        """Return the chance that the cases have died out by each time, to about 1e-7."""
+        grid, order = np.unique(scope.times(times), return_inverse=True)
+        return np.exp(self._log_chance(self._equation.course(grid), cases))[order]
+
+    def to_frame(self, by_time: float | None = None) -> pd.DataFrame:
+        """Rank one new case, at home, in each city and state, with the most dangerous first."""
+        scenario, strata = self.scenario, self.scenario.strata
+        first = [scenario.disease.span(state)[0] for state in scenario.infected]
+        seeds = np.flatnonzero(
+            (strata.residence == strata.location) & np.isin(strata.compartment, first)
+        )
+        table = pd.DataFrame(index=pd.Index(seeds))
+        table["city"] = np.array(scenario.cities)[strata.location[seeds]]
+        if scenario.ages:
+            table["age"] = np.array(scenario.ages)[strata.age[seeds]]
+        table["state"] = np.array(scenario.states)[strata.state[seeds]]
+        table["outbreak"] = self.outbreak[seeds]
+        table["extinction"] = 1 - self.outbreak[seeds]
+        if by_time is not None:
+            going = self._equation.course(scope.times([by_time]))[0]
+            table["extinction_by_time"] = 1 - going[self.generation.infected.searchsorted(seeds)]
+        ranked = table.sort_values("outbreak", ascending=False, kind="stable")
+        return ranked.reset_index(drop=True)
+
+    @cached_property
+    def start_warning(self) -> str | None:
+        """A sentence if the scenario's own start is far from the DFE, where this theory holds."""
+        scenario, generation = self.scenario, self.generation
+        start = without_cases(scenario, scenario.initial)
+        own, settled = (scenario.strata.by_residence(x) for x in (start, generation.dfe))
+        apart = np.abs(own - settled).sum() / 2 / max(own.sum(), settled.sum(), 1)
+        at_start = NextGeneration(scenario, generation.field, start).r0
+        if apart <= _FAR and math.isclose(at_start, self.r0, rel_tol=_FAR):
+            return None
+        return (
+            f"The scenario's own start is far from the DFE: {apart:.0%} of people are in another "
+            f"state or city, and the reproduction number there is {at_start:.3g}, not "
+            f"{self.r0:.3g}. Runs from that start can die out more or less often."
+        )
+
+
+def branching(scenario: Scenario) -> Branching:
+    """Solve the branching process at the DFE, with travel, stages, ages and superspreading."""
+    scope.require_constant_rates(scenario, "the branching process")
+    generation = NextGeneration(scenario)
+    equation = _Equation(generation)
+    outbreak = np.zeros(scenario.strata.size)
+    if generation.r0 > 1 + 1e-13 or equation.lifelong.any():
+        if (going := equation.limit()) is None:
+            raise ScenarioError(
+                f"{scenario.source}: the branching process could not be solved. "
+                "Check for rates that differ by more than a factor of 1e10, or simulate."
+            )
+        outbreak[generation.infected] = equation.averaged(going)
+    notes = [_IMPORTS] if generation.imports else []
+    cases = np.bincount(scenario.strata.residence, scenario.initial * scenario.strata.infected)
+    people = np.bincount(scenario.strata.residence, scenario.initial)
+    if ((cases > 1) & (cases > 0.02 * people)).any():
+        notes.append(
+            "The initial cases are over 2% of a city, and the branching process takes them to be "
+            "too few to use up its susceptibles."
+        )
+    return Branching(
+        scenario=scenario,
+        notes=tuple(notes),
+        generation=generation,
+        outbreak=outbreak,
+        _equation=equation,
+    )
+
+
+def extinction_probability(scenario: Scenario) -> float:
+    """Return the chance that the initial cases die out, by the branching process at the DFE.
+
+    Raises `ScenarioError` for rates that change with time and for interventions, and warns that
+    imports are left out. `odecheck.extinction.branching` gives more.
+    """
+    process = branching(scenario)
+    if process.generation.imports:
+        warnings.warn(_IMPORTS, stacklevel=2)
+    return process.probability()
