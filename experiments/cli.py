@@ -13,6 +13,8 @@ from experiments.commands.process import execute, leave, new_app
 COMMANDS = {
     "list": "listing",
     "new": "new",
+    "check": "check",
+    "sweep": "sweep",
 }
 
 

@@ -1,0 +1,95 @@
+"""The verdict as a report."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from abm import Estimate
+from experiments.plots.verdict import plot_comparison, plot_offspring
+from experiments.report import Figure, Report, Status, Table
+from odecheck.verdict.comparison import FALSE_FAILURE, Outcome, Part
+from odecheck.verdict.ensemble import BAND
+from odecheck.verdict.validate import Verdict
+
+_STATUS = {Outcome.PASS: Status.OK, Outcome.FAIL: Status.FAILED}
+_WHOLE = 6  # a comparison with no more values than this is shown whole
+
+
+def verdict_report(verdict: Verdict, hidden: Mapping[str, object] | None = None) -> Report:
+    """Lay out a verdict. `hidden` holds the values that only the agents were given."""
+    values = verdict.to_frame()
+    notes = [
+        f"All {len(values):,} intervals hold together with a chance of {1 - FALSE_FAILURE:.0%}. "
+        "A value passes if its interval lies within the tolerance of the theory. Of a long "
+        "comparison only the worst values are shown; --out saves them all.",
+        *(f"{p.name} does not apply. {p.method}" for p in verdict.parts if not p.comparisons),
+        *verdict.notes,
+    ]
+    if hidden:
+        changes = ", ".join(f"{name} = {value}" for name, value in hidden.items())
+        notes.insert(0, f"The agents were given {changes}, and the theory was not.")
+    return Report(
+        f"Agents against theory: {verdict.scenario.title or verdict.scenario.source}",
+        f"{_finding(verdict)}\n\nAt the real size: {' '.join(verdict.remarks)}",
+        tables=[
+            *(_table(part) for part in verdict.parts if part.comparisons),
+            Table("comparisons", "Every value compared", values, show=False),
+        ],
+        figures=_figures(verdict),
+        notes=notes,
+        data={
+            "passed": verdict.passed,
+            "outcome": verdict.outcome,
+            "parts": {part.name: part.outcome for part in verdict.parts},
+            "real_size": verdict.remarks,
+            "events": verdict.events,
+            "budget": verdict.budget,
+        },
+        scenario=verdict.scenario,
+        seed=verdict.seed,
+        status=_STATUS.get(verdict.outcome, Status.INCONCLUSIVE),
+    )
+
+
+def _finding(verdict: Verdict) -> str:
+    parts = "; ".join(f"{part.name}: {part.outcome}" for part in verdict.parts)
+    if verdict.passed:
+        return f"PASS. The agents agree with the theory ({parts})."
+    if verdict.outcome == Outcome.FAIL:
+        return f"FAIL. The agents disagree with the theory ({parts})."
+    return (
+        f"INCONCLUSIVE. Nothing failed, but some intervals reach past their tolerance ({parts}). "
+        "Raise --budget."
+    )
+
+
+def _table(part: Part) -> Table:
+    rows = []
+    for comparison in part.comparisons:
+        count = len(comparison.names)
+        first = comparison is part.comparisons[0]
+        shown = comparison.worst(count if count <= _WHOLE else _WHOLE if first else 2)
+        title = comparison.title + (f" (of {count:,})" if count > len(shown) else "")
+        for number, row in enumerate(shown.itertuples()):
+            agents = Estimate(row.agents, row.low, row.high, 1 - FALSE_FAILURE)
+            heading = "" if number else title
+            rows.append((heading, row.quantity, row.theory, agents, row.tolerance, row.verdict))
+    frame = pd.DataFrame(
+        rows, columns=["comparison", "quantity", "theory", "agents", "tolerance", "verdict"]
+    )
+    frame["tolerance"] = [float(f"{value:.2g}") for value in frame["tolerance"]]
+    return Table(part.name.lower(), f"{part.name}: {part.outcome}", frame, part.method)
+
+
+def _figures(verdict: Verdict) -> list[Figure]:
+    key = f"the agents' mean and the middle {BAND:.0%} of runs, over the ODE"
+    figures = [
+        Figure("comparison", f"As checked: {key}.", lambda: plot_comparison(verdict.limit)),
+    ]
+    if real := verdict.real_size.ensemble:
+        caption = f"At the real size: {key}."
+        figures.append(Figure("real_size", caption, lambda: plot_comparison(real)))
+    if verdict.parts[1].comparisons:
+        caption = "The offspring of index cases, against the next-generation matrix."
+        figures.append(Figure("offspring", caption, lambda: plot_offspring(verdict)))
+    return figures

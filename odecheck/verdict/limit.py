@@ -1,0 +1,100 @@
+"""Part three: with many people the agents' mean is the ODE, and runs close in on it as N^-1/2."""
+
+import math
+
+import numpy as np
+
+from odecheck.trajectory import solve
+from odecheck.verdict.comparison import Comparison, Part, half_widths, standard_errors
+from odecheck.verdict.ensemble import Ensemble
+from odecheck.verdict.plan import (
+    CHECKPOINTS,
+    RISK,
+    RUNS,
+    SHRINK,
+    SMALL_RUNS,
+    Plan,
+    make_plan,
+    observed,
+    tolerances,
+)
+from odecheck.verdict.trial import Trial
+
+NAME = "Trajectory"
+EXPONENT, EXPONENT_TOLERANCE = -0.5, 0.2
+_BETWEEN = 10  # times that are recorded for the figure, for each that is compared
+
+
+def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
+    """Hold the mean to the ODE by an equivalence test, and measure how fast runs approach it."""
+    plan = make_plan(trial)
+    scenario = plan.trial.theory
+    times = np.linspace(0, plan.end, _BETWEEN * CHECKPOINTS + 1)
+    compared = slice(_BETWEEN, None, _BETWEEN)
+    ode, runs = solve(scenario, times), plan.trial.simulate("trajectory", RUNS, times)
+    expected, sample = observed(ode)[compared], observed(runs)[:, compared]
+    tolerance = tolerances(scenario, observed(ode))
+
+    small = plan.trial.scaled(1 / SHRINK)
+    small_runs = small.simulate("trajectory, small", SMALL_RUNS, times[compared])
+    small_gaps = observed(small_runs) - observed(solve(small.theory, times[compared]))
+
+    places = [f" in {city}" for city in scenario.cities] + [" in all"]
+    quantities = [*scenario.states, "infections so far"]
+    names = [
+        f"{quantity}{place}, t = {time:.4g}"
+        for time in times[compared]
+        for place in places[: expected.shape[1]]
+        for quantity in quantities
+    ]
+    comparisons = [
+        Comparison.of(
+            "Mean against the ODE",
+            names,
+            expected,
+            sample.mean(axis=0),
+            half_widths(sample, RISK),
+            tolerance,
+            tolerance if plan.sound else math.inf,
+            unit=plan.scale,
+        )
+    ]
+    if np.ptp(sample, axis=0).any() and np.ptp(small_gaps, axis=0).any():
+        gaps = (sample - expected) / tolerance, SHRINK * small_gaps / tolerance
+        comparisons.append(_exponent(*gaps, plan.sound))
+    events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
+    return Part(NAME, _method(plan), tuple(comparisons), events), Ensemble.of(runs, ode)
+
+
+def _exponent(large: np.ndarray, small: np.ndarray, sound: bool) -> Comparison:
+    """Compare the runs' distances from the ODE, per head, at two sizes."""
+    distances = [np.sqrt((gaps**2).mean(axis=(1, 2, 3))) for gaps in (large, small)]
+    exponent = math.log(distances[0].mean() / distances[1].mean(), SHRINK)
+    error = math.sqrt(sum(d.var(ddof=1) / len(d) / d.mean() ** 2 for d in distances))
+    return Comparison.of(
+        "Distance from the ODE",
+        ["exponent of N"],
+        EXPONENT,
+        exponent,
+        standard_errors(RUNS, RISK) * error / math.log(SHRINK),
+        EXPONENT_TOLERANCE,
+        EXPONENT_TOLERANCE if sound else math.inf,
+    )
+
+
+def _method(plan: Plan) -> str:
+    scenario = plan.trial.theory
+    text = (
+        f"{RUNS} runs at {plan.scale:g} times the real size ({scenario.initial.sum():,} people at "
+        f"the start) and {SMALL_RUNS} runs {SHRINK} times smaller, to t = {plan.end:g}"
+        + (f"; {plan.cut}" if plan.cut else "")
+        + ". Counts are scaled to the real size."
+    )
+    if plan.seeded:
+        text += (
+            " The scenario's own cases are too few for the ODE to be their mean, so more were "
+            f"seeded: at least {100 * plan.seeded:g}% of each city."
+        )
+    if not plan.sound:
+        text += " Even so the runs are too small for a gap from the ODE to count as a failure."
+    return text

@@ -1,0 +1,183 @@
+"""The verdict on whether the agents agree with the theory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from abm import Scenario, ScenarioError
+from abm.engine.seeds import choose_seed
+from abm.errors import quoted
+from abm.version import ENGINE_VERSION, __version__
+from odecheck.verdict.comparison import Outcome, Part, overall
+from odecheck.verdict.ensemble import Ensemble
+from odecheck.verdict.imports import has_imports, without_imports
+from odecheck.verdict.limit import check_limit
+from odecheck.verdict.offspring import check_offspring
+from odecheck.verdict.real_size import RealSize, examine_real_size
+from odecheck.verdict.settling import check_settling
+from odecheck.verdict.trial import Trial
+
+BUDGET = 8e8
+SMALLEST_BUDGET = 1e6
+_SHARES = (0.15, 0.3, 0.48, 0.07)  # of the budget: the three parts, then the real size
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """What `validate` found.
+
+    `outcome` is "pass", "fail" or "inconclusive". Each of `parts` has a `name`, an `outcome` and
+    its `method` in words. `remarks` say where the ODE misleads at the real size, and `notes` what
+    was left out.
+    """
+
+    scenario: Scenario
+    seed: int
+    budget: float
+    parts: tuple[Part, ...]
+    limit: Ensemble
+    real_size: RealSize
+    notes: tuple[str, ...]
+    version: str = __version__
+    engine_version: int = ENGINE_VERSION
+
+    @property
+    def outcome(self) -> Outcome:
+        """The worst outcome of any part that applies."""
+        return overall(part.outcome for part in self.parts)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every part that applies passed. Inconclusive is not a pass."""
+        return self.outcome == Outcome.PASS
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Sentences on where the ODE misleads at the scenario's real size."""
+        return self.real_size.remarks
+
+    @property
+    def events(self) -> int:
+        """The events that were simulated."""
+        return self.real_size.events + sum(part.events for part in self.parts)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for every value that was compared."""
+        return self.summary(most=None)
+
+    def summary(self, most: int | None = 2) -> pd.DataFrame:
+        """Return the `most` values of each comparison that fail or come nearest to failing."""
+        frames = [
+            (comparison.to_frame() if most is None else comparison.worst(most)).assign(part=p.name)
+            for p in self.parts
+            for comparison in p.comparisons
+        ]
+        frame = pd.concat(frames, ignore_index=True)
+        return frame[["part", *frame.columns[:-1]]]
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{part.name}: {part.outcome}" for part in self.parts)
+        return f"<Verdict: {self.outcome} ({parts}), seed {self.seed}>"
+
+    def _repr_html_(self) -> str:
+        words = "".join(f"<p>{escape(text)}</p>" for text in (*self.remarks, *self.notes))
+        return f"<p>{escape(repr(self)[1:-1])}</p>{self.summary().to_html(index=False)}{words}"
+
+
+def validate(
+    scenario: Scenario,
+    seed: int | None = None,
+    *,
+    agents: Scenario | None = None,
+    budget: float = BUDGET,
+    workers: int | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> Verdict:
+    """Check the agents against the theory: at the DFE, by their offspring, and along the ODE.
+
+    A correct simulator fails with a chance of at most 1%.
+
+    Args:
+        scenario: What the theory is derived from.
+        seed: Drawn and recorded if not given. It fixes the verdict on any machine.
+        agents: Another scenario for the agents to follow, with the same cities, states and
+            round trips, to see whether the check would notice the difference.
+        budget: About the most events to simulate. Each part takes only what it needs to pass.
+        workers: Threads; all cores by default.
+        progress: Called with the work done and the whole of it.
+    """
+    if not SMALLEST_BUDGET <= budget < math.inf:
+        raise ScenarioError(
+            f"a budget of {quoted(budget)} events cannot be used. "
+            f"Give a finite number of at least {SMALLEST_BUDGET:,.0f}."
+        )
+    agents = scenario if agents is None else agents
+    _require_same_strata(scenario, agents)
+    meter = _Meter(budget, progress)
+    real = Trial(scenario, agents, choose_seed(seed), budget, workers, meter.add)
+
+    notes, alike = [], real
+    if scenario.traits or agents.traits:
+        alike = real.changed(lambda one: one.without("individuals"))
+        notes.append(
+            "[individuals] is beyond the ODE, so the three parts give everyone the mean "
+            "infectiousness and susceptibility. Only the runs at the real size have the variation."
+        )
+    steady = alike
+    if scenario.interventions or agents.interventions:
+        steady = alike.changed(lambda one: one.without("interventions"))
+        notes.append("The DFE and R0 leave out the interventions. The trajectory has them.")
+    if has_imports(steady.theory) or has_imports(steady.agents):
+        steady = steady.changed(without_imports)
+        notes.append("The DFE and R0 leave out imported infection. The trajectory has it.")
+
+    settling = check_settling(meter.begin(steady, _SHARES[0]))
+    offspring = check_offspring(meter.begin(steady, _SHARES[1]))
+    limit, ensemble = check_limit(meter.begin(alike, _SHARES[2]))
+    real_size = examine_real_size(meter.begin(real, _SHARES[3]))
+    meter.add(budget)
+    parts = settling, offspring, limit
+    return Verdict(scenario, real.seed, budget, parts, ensemble, real_size, tuple(notes))
+
+
+class _Meter:
+    """Hands out shares of the budget, and reports how far through them the work is."""
+
+    def __init__(self, budget: float, progress: Callable[[float, float], None] | None) -> None:
+        self._budget, self._progress = budget, progress
+        self._done = self._given = 0.0
+
+    def begin(self, trial: Trial, share: float) -> Trial:
+        self._done, self._given = self._given, min(self._given + share, 1.0)
+        self.add(0)
+        return replace(trial, budget=share * self._budget)
+
+    def add(self, events: float) -> None:
+        self._done = min(self._done + events / self._budget, self._given)
+        if self._progress:
+            self._progress(round(self._done, 9), 1.0)
+
+
+def _require_same_strata(theory: Scenario, agents: Scenario) -> None:
+    ours, theirs = theory.strata, agents.strata
+    for what, same in (
+        ("cities", theory.cities == agents.cities),
+        ("age groups", theory.ages == agents.ages),
+        ("states or stages", theory.disease.compartments == agents.disease.compartments),
+        ("infected states", theory.infected == agents.infected),
+        ("round trips", np.array_equal(ours.pair_location, theirs.pair_location)),
+        ("round trips", np.array_equal(ours.pair_residence, theirs.pair_residence)),
+        ("scale", theory.scale == agents.scale),
+    ):
+        if not same:
+            raise ScenarioError(
+                f"{agents.source}: the agents' scenario differs from the theory's in its {what}. "
+                "Change only rates and parameters."
+            )
