@@ -185,7 +185,8 @@ class Routes:
         self, name: str, rates: list[Any], rows: np.ndarray, allowed: np.ndarray
     ) -> Iterator[tuple[Any, ...]]:
         groups = defaultdict(list)
-        for row, mask in zip(rows.tolist(), map(bytes, allowed), strict=True):
+        masks = np.ascontiguousarray(allowed).view(f"V{len(self._states)}").ravel().tolist()
+        for row, mask in zip(rows.tolist(), masks, strict=True):
             groups[rates[row] if isinstance(rates[row], str) else 1.0, mask].append(row)
         for (text, mask), members in groups.items():
             weight = np.ones(len(members)) if text != 1.0 else np.array([rates[m] for m in members])

@@ -39,7 +39,7 @@ def _rows(text: str, separator: str, careful: bool = True) -> Iterator[tuple[int
             # A quote that is never closed swallows the rows after it.
             if careful and reader.line_num > line and any(_holds_rows(c, separator) for c in row):
                 raise csv.Error("a quote is not closed")
-            if row and (row[0].isalnum() or any(map(tidy, row))):
+            if row and (row[0][:1].isalnum() or any(map(tidy, row))):
                 yield line, row
             line = reader.line_num + 1
     except (csv.Error, ValueError) as error:

@@ -115,13 +115,15 @@ def new_names(tables: keys.Tables) -> dict[str, str | None]:
     return renamed
 
 
-def regroup(cities: Mapping[str, City], renamed: Mapping[str, str | None]) -> dict[str, City]:
+def regroup(
+    cities: Mapping[str, City], renamed: Mapping[str, str | None], notes: list[str]
+) -> dict[str, City]:
     """Merge and drop cities. A merged city takes the position of its first member."""
     groups: dict[str, dict[str, City]] = {}
     for name, city in cities.items():
         if (target := renamed.get(name, name)) is not None:
             groups.setdefault(target, {})[name] = city
-    return {name: _merged(name, members) for name, members in groups.items()}
+    return {name: _merged(name, members, notes) for name, members in groups.items()}
 
 
 def population_of(name: str, city: Mapping[str, Any]) -> float:
@@ -136,7 +138,7 @@ def population_of(name: str, city: Mapping[str, Any]) -> float:
     return float(people)
 
 
-def _merged(name: str, members: Mapping[str, City]) -> City:
+def _merged(name: str, members: Mapping[str, City], notes: list[str]) -> City:
     """Add up counts, and average the other numbers over the people."""
     cities = list(members.values())
     if len(cities) == 1:
@@ -154,6 +156,8 @@ def _merged(name: str, members: Mapping[str, City]) -> City:
                 merged[key] = values[0]
             elif all(isinstance(value, int | float) for value in values):
                 merged[key] = _mean(values, weights, around=key == "lon")
+                if key not in ("lat", "lon"):
+                    notes.append(f"In {name!r}, {key} is its members' mean, weighted by people.")
             else:
                 raise ScenarioError(
                     f"{key!r} cannot be averaged over {quoted(values)}. Give each member a number."

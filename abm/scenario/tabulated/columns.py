@@ -57,7 +57,8 @@ def match_columns(table: Table, section: keys.File, synonyms: Synonyms) -> dict[
     taken = {*found.values(), *map(table.column, section.ignore)}
     free = [column for column in table.columns if column not in taken]
     found |= {key: key for key in synonyms if key in free and key not in found}
-    for column in [column for column in free if column not in found.values()]:
+    # One letter keeps its case: a column R is more likely a state than the parameter r.
+    for column in [column for column in free if column not in found.values() and len(column) > 1]:
         fits = [key for key in synonyms if folded(key) == folded(column)]
         if len(fits) > 1 or (fits and fits[0] in found.keys() - section.columns.keys()):
             raise ScenarioError(
