@@ -13,8 +13,11 @@ from experiments.commands.process import execute, leave, new_app
 COMMANDS = {
     "list": "listing",
     "new": "new",
+    "run": "run",
     "check": "check",
     "sweep": "sweep",
+    "fit": "fit",
+    "view": "view",
 }
 
 

@@ -1,0 +1,1 @@
+"""Fit a scenario's ODE to a table of cases."""

@@ -1,0 +1,105 @@
+"""Find the least loss from one start, and say how well the data pin down the best."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from abm import ScenarioError
+from odecheck.fitting.expected import Expected
+from odecheck.fitting.losses import Loss
+
+IDENTIFIED, ON_BOUND, UNIDENTIFIED = "identified", "on a bound", "not identified"
+_MOST_STEPS = 150
+_FLAT = 1e-6  # the relative change in the cases, per relative change in parameters, that is none
+_AS_GOOD = 3.84  # the 95% point of chi-squared with one degree of freedom
+
+
+class Minimum(NamedTuple):
+    """Where a search ended, with its sum of squared residuals."""
+
+    point: np.ndarray
+    cost: float
+    converged: bool
+
+
+def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
+    """Search within the bounds from `start`. Raises `ScenarioError` if the ODE fails there."""
+    unknowns, size = expected.unknowns, expected.unknowns.size
+    solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def solve(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if scaled.tobytes() not in solved:
+            solved.clear()
+            point = np.clip(scaled * size, unknowns.low, unknowns.high)
+            solved[scaled.tobytes()] = expected.with_slopes(point)
+        return solved[scaled.tobytes()]
+
+    def residuals(scaled: np.ndarray) -> np.ndarray:
+        try:
+            return loss.residuals(solve(scaled)[0])
+        except ScenarioError:
+            if not stepping:
+                raise
+            return np.full(len(expected.cases.new), np.nan)  # the search takes a shorter step
+
+    def jacobian(scaled: np.ndarray) -> np.ndarray:
+        nonlocal stepping
+        stepping = True
+        return loss.jacobian(*solve(scaled)) * size
+
+    stepping = False
+    bounds = unknowns.low / size, unknowns.high / size
+    # The first step is no longer than the start, so a start at 0 would never get going.
+    inside = np.clip(np.where(start == 0, 0.01, start / size), *bounds)
+    with np.errstate(all="ignore"):
+        found = least_squares(residuals, inside, jacobian, bounds, ftol=1e-7, max_nfev=_MOST_STEPS)
+    point = found.x * size
+    for bound in (unknowns.low, unknowns.high):  # the search only ever comes near one
+        point = np.where(abs(point - bound) < 1e-9 * size, bound, point)
+    return Minimum(point, 2 * found.cost, found.status > 0)
+
+
+def as_good(expected: Expected, loss: Loss, best: Minimum, others: list[Minimum]) -> list[Minimum]:
+    """Return the minima that the data cannot tell from the best."""
+    new = expected(best.point[None])[:, 0]
+    rounding = np.square(loss.standardised(new, _FLAT * new[:, None])).sum()
+    margin = _AS_GOOD * loss.dispersion(new, len(best.point)) + rounding
+    costs = [np.square(loss.residuals(expected(o.point[None])[:, 0])).sum() for o in others]
+    return [other for other, cost in zip(others, costs, strict=True) if cost <= best.cost + margin]
+
+
+def intervals(
+    expected: Expected, loss: Loss, point: np.ndarray, rivals: list[Minimum]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return the ends of each key's 95% interval, and whether the data identify it.
+
+    They do not if some change that involves it leaves the cases as they are, if one of the
+    `rivals` lies well outside its interval, or if that spans most of the bounds or a factor of 10.
+    """
+    unknowns = expected.unknowns
+    new, slopes = expected.with_slopes(point, central=True)
+    size = np.maximum(abs(point), 0.01 * unknowns.size)
+    left, strength, right = np.linalg.svd(loss.standardised(new, slopes * size), False)
+    explained = (new * expected.cases.explained)[:, None]
+    seen = strength > _FLAT * np.linalg.norm(loss.standardised(new, explained))
+    inverse = (right[seen].T / strength[seen]) @ left[:, seen].T * size[:, None]
+    half = loss.half_widths(new, slopes, inverse)
+    half[np.linalg.norm(right[~seen], axis=0) > 0.01] = np.inf
+
+    margin = 1e-3 * np.minimum(unknowns.size, unknowns.high - unknowns.low)
+    bound = (point - unknowns.low < margin) | (unknowns.high - point < margin)
+    logarithmic = (unknowns.low >= 0) & ~bound
+    with np.errstate(all="ignore"):
+        ends = np.outer([-1, 1], half)
+        ends = np.where(logarithmic, point * np.exp(ends / point), point + ends)
+    low, high = np.clip(ends, unknowns.low, unknowns.high)
+    others = np.array([point, *(rival.point for rival in rivals)])
+    rivalled = (abs(others - point) > high - low + 0.01 * size).any(axis=0)
+    low, high = np.minimum(low, others.min(axis=0)), np.maximum(high, others.max(axis=0))
+    loose = (high - low >= 0.8 * (unknowns.high - unknowns.low)) | logarithmic & (high > 10 * low)
+    return (
+        low,
+        high,
+        np.select([bound, loose | rivalled], [ON_BOUND, UNIDENTIFIED], IDENTIFIED).tolist(),
+    )
