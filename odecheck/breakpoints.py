@@ -30,6 +30,18 @@ def breakpoints(
     return stops[(np.diff(stops, prepend=start) > apart) & (stops < end - apart)]
 
 
+def distinct_values(node: ex.Expression, values: Values) -> dict[ex.Parameter, np.ndarray]:
+    """Return the distinct combinations of values that the parameters in `node` take."""
+    names = list(dict.fromkeys(part for part in ex.walk(node) if isinstance(part, ex.Parameter)))
+    if not names:
+        return {}
+    shapes = np.max([array.shape for array in values.values()], axis=0)
+    cities, ages = max(shapes[:3]), max(shapes[3:])
+    index = dict(zip(AXES, np.ix_(*map(np.arange, [cities] * 3 + [ages] * 2)), strict=True))
+    arrays = np.broadcast_arrays(*(values.lookup(name, **index) for name in names))
+    return dict(zip(names, np.unique(np.reshape(arrays, (len(names), -1)), axis=1), strict=True))
+
+
 class _Search:
     def __init__(self, values: Values, start: float, end: float) -> None:
         self._values, self._width = values, RESOLUTION * end
@@ -73,7 +85,7 @@ class _Search:
         arguments = node.arguments
         if node.function == "*" and not all(map(ex.is_timed, arguments)):
             return None
-        places = self._places(node)
+        places = distinct_values(node, self._values)
 
         def label(times: np.ndarray) -> np.ndarray:
             def leaf(part: Any) -> np.ndarray:
@@ -86,18 +98,6 @@ class _Search:
             return np.nan_to_num(found + np.zeros((len(times), 1)))
 
         return label
-
-    def _places(self, node: ex.Expression) -> dict[ex.Parameter, np.ndarray]:
-        """Return the distinct combinations of values that the parameters in `node` take."""
-        names = list({part for part in ex.walk(node) if isinstance(part, ex.Parameter)})
-        if not names:
-            return {}
-        shapes = np.max([array.shape for array in self._values.values()], axis=0)
-        cities, ages = max(shapes[:3]), max(shapes[3:])
-        index = dict(zip(AXES, np.ix_(*map(np.arange, [cities] * 3 + [ages] * 2)), strict=True))
-        arrays = np.broadcast_arrays(*(self._values.lookup(name, **index) for name in names))
-        distinct = np.unique(np.reshape(arrays, (len(names), -1)), axis=1)
-        return dict(zip(names, distinct, strict=True))
 
     def _changes(
         self, label: Callable[[np.ndarray], np.ndarray], grid: np.ndarray

@@ -17,8 +17,17 @@ class NoEquilibrium(ScenarioError):
     """The uninfected population does not settle."""
 
 
+def unsettled(scenario: Scenario, dies_out: bool) -> NoEquilibrium:
+    """Return the error for a population that has no level to stay at."""
+    fate = "dies out" if dies_out else "keeps growing or never settles"
+    return NoEquilibrium(
+        f"{scenario.source}: without the disease the population {fate}, so there is no "
+        "disease-free equilibrium and no R0. Balance births and deaths, as '* -> new S' does."
+    )
+
+
 def without_cases(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
-    """Return `counts` [stratum] with every case put back in the first uninfected state."""
+    """Return `counts` [..., stratum] with every case put back in the first uninfected state."""
     strata = scenario.strata
     healthy = np.flatnonzero(~strata.infected[: strata.shape[2]])
     if not len(healthy):
@@ -26,10 +35,10 @@ def without_cases(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
             f"{scenario.source}: every state is infected, so there is no disease-free state. "
             "Add an uninfected one."
         )
-    grid = np.array(counts, dtype=float).reshape(strata.shape)
+    grid = np.array(counts, dtype=float).reshape(-1, *strata.shape)
     infected = strata.infected.reshape(strata.shape)
     grid[..., healthy[0]] += (grid * infected).sum(axis=-1)
-    return np.where(infected, 0.0, grid).ravel()
+    return np.where(infected, 0.0, grid).reshape(counts.shape)
 
 
 def disease_free_state(field: MeanField, start: np.ndarray | None = None) -> np.ndarray:
@@ -45,11 +54,7 @@ def disease_free_state(field: MeanField, start: np.ndarray | None = None) -> np.
     healthy, people = ~scenario.strata.infected, counts.sum()
     found = settle(field, counts, healthy) if field.linear else _followed(field, counts, healthy)
     if found is None or (people and not found.any()):
-        fate = "keeps growing or never settles" if found is None else "dies out"
-        raise NoEquilibrium(
-            f"{scenario.source}: without the disease the population {fate}, so there is no "
-            "disease-free equilibrium and no R0. Balance births and deaths, as '* -> new S' does."
-        )
+        raise unsettled(scenario, found is not None)
     field.check(found, when="at the disease-free equilibrium")
     return found
 

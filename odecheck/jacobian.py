@@ -82,6 +82,22 @@ class Jacobian:
         direct = self.direct[rows][:, columns]
         return Jacobian(direct, self.response[rows], self.nesting, self.tallies[:, columns])
 
+    def scaled(self, sizes: np.ndarray) -> "Jacobian":
+        """Return the similar matrix in which each stratum is measured in its own `sizes`."""
+        times, over = sparse.diags_array(sizes), sparse.diags_array(1 / sizes)
+        direct = over @ self.direct @ times
+        return Jacobian(direct, over @ self.response, self.nesting, self.tallies @ times)
+
+    def plus(self, left: Any, right: Any) -> "Jacobian":
+        """Return `self + left @ right`, for thin sparse matrices."""
+        corner = sparse.csr_array((right.shape[0], right.shape[0]))
+        return Jacobian(
+            self.direct,
+            sparse.hstack([self.response, left], format="csr"),
+            sparse.block_diag([self.nesting, corner], format="csr"),
+            sparse.vstack([self.tallies, right], format="csr"),
+        )
+
     def tocsr(self) -> sparse.csr_array:
         """Return it as one sparse matrix."""
         return sparse.csr_array(self @ sparse.eye_array(self.shape[1], format="csr"))

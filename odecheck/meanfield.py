@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +31,7 @@ class MeanField:
     `source`, `target`, `transition` (each -1 for none), `infection` and `city` have an entry a
     flow. Interventions are not applied: pass the `values` that hold. With `isolated`, nobody
     travels or mixes with another city. `rates`, `flows`, `derivative` and `slopes` also take x
-    as [batch, stratum], which they need if `values` is a batch.
+    as [batch, stratum], which they need if `values` is a batch, and then t as [batch, 1].
     """
 
     def __init__(
@@ -70,12 +70,16 @@ class MeanField:
         field._bind(values)
         return field
 
-    def without(self, flows: np.ndarray) -> "MeanField":
-        """Return the equations with the flows in a mask stopped."""
+    def weighted(self, factors: np.ndarray) -> "MeanField":
+        """Return the equations with each flow multiplied by its factor."""
         field = copy.copy(self)
-        field._weight = np.where(flows, 0.0, self._weight)
+        field._weight = self._weight * factors
         field._bind(self.values)
         return field
+
+    def without(self, flows: np.ndarray) -> "MeanField":
+        """Return the equations with the flows in a mask stopped."""
+        return self.weighted(1.0 - flows)
 
     def without_infection(self) -> "MeanField":
         """Return the equations of the uninfected, with no cases and no imports."""
@@ -127,12 +131,12 @@ class MeanField:
             rates[..., self._off] = 0.0
         return rates
 
-    def rates(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+    def rates(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return each flow's rate per person (per city for a birth); it may be NaN."""
         with np.errstate(all="ignore"):
             return self._rates(self.aggregates.evaluate(self._sums, np.asarray(x, float), t), t)
 
-    def flows(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+    def flows(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return the people per unit of time in each flow: 0 from an empty stratum."""
         x = np.asarray(x, float)
         people = self.exposed(x)
@@ -142,7 +146,7 @@ class MeanField:
         """Return dx/dt."""
         return (self.stoichiometry @ self.flows(x, t).T).T
 
-    def slopes(self, x: np.ndarray, t: float = 0.0) -> Slopes:
+    def slopes(self, x: np.ndarray, t: Any = 0.0) -> Slopes:
         """Return the parts from which a Jacobian is put together."""
         x = np.asarray(x, float)
         people, response = self.exposed(x) * self._weight, []

@@ -1,9 +1,53 @@
-"""R0 of a scenario."""
+"""R0 of a scenario, and of each of its cities alone."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from abm import Scenario
-from odecheck.next_generation import NextGeneration
+from odecheck.disease_free import disease_free_state
+from odecheck.meanfield import MeanField
+from odecheck.next_generation import NextGeneration, require_infection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from odecheck.periodic import PeriodicGeneration
+
+
+def invasion(
+    field: MeanField, start: np.ndarray | None = None
+) -> "NextGeneration | PeriodicGeneration":
+    """Return the theory of the first cases that fits the rates: constant, or periodic."""
+    require_infection(field.scenario)
+    if field.timed:
+        from odecheck.periodic import PeriodicGeneration
+
+        return PeriodicGeneration(field, start)
+    return NextGeneration(field.scenario, field, disease_free_state(field, start))
 
 
 def r0(scenario: Scenario) -> float:
-    """Return the basic reproduction number at the DFE, without imports or interventions."""
-    return NextGeneration(scenario).r0
+    """Return the basic reproduction number at the DFE, without imports or interventions.
+
+    With rates that repeat in time it is the periodic R0. It is infinite if some cases stay
+    infectious for ever. Raises `ScenarioError`, saying why, where there is none.
+    """
+    return invasion(MeanField(scenario)).r0
+
+
+def r0_alone(scenario: Scenario) -> "pd.Series":
+    """Return each city's R0 with no travel and no mixing with others; NaN for an empty city."""
+    import pandas as pd
+
+    require_infection(scenario)
+    strata, cities = scenario.strata, len(scenario.cities)
+    home = strata.index(strata.residence, strata.age, strata.compartment)
+    field = MeanField(scenario, isolated=True)
+    start = np.bincount(home, scenario.initial, strata.size)
+    theory = NextGeneration(
+        scenario, field, None if field.timed else disease_free_state(field, start)
+    )
+    roots = theory.separate_roots(strata.location[theory.infected], cities)
+    roots[np.bincount(strata.location, theory.dfe, cities) == 0] = np.nan
+    return pd.Series(roots, pd.Index(scenario.cities, name="city"), name="R0 alone")

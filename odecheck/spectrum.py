@@ -10,10 +10,16 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 SMALL = 200  # the largest order at which finding every eigenvalue is quick
 
 
-def leading(apply: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[float, np.ndarray]:
+def leading(
+    apply: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    guess: np.ndarray | None = None,
+    tolerance: float = 1e-13,
+) -> tuple[float, np.ndarray]:
     """Return the eigenvalue of an operator with the largest real part, and its eigenvector."""
     operator = LinearOperator((size, size), apply, dtype=float)
-    values, vectors = eigs(operator, 1, which="LR", v0=np.ones(size), ncv=40, maxiter=300)
+    start, basis = (np.ones(size), 40) if guess is None else (guess, 8)
+    values, vectors = eigs(operator, 1, which="LR", v0=start, ncv=min(basis, size), tol=tolerance)
     return float(values[0].real), _signed(vectors[:, 0].real)
 
 

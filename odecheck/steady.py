@@ -1,5 +1,8 @@
 """Conserved totals, and the state at which a set of equations comes to rest."""
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
@@ -23,6 +26,27 @@ def reachable(source: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.n
     return found[:size]
 
 
+def closed_classes(source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+    """Number the classes of nodes that no edge leaves; the other nodes get -1.
+
+    An edge whose target is -1 leaves the graph.
+    """
+    inner = target >= 0
+    count, label = connected_components(
+        links(source[inner], target[inner], size), connection="strong"
+    )
+    left = np.zeros(count, dtype=bool)
+    left[label[source[~inner | (label[source] != label[target])]]] = True
+    return np.where(left[label], -1, label)
+
+
+def fed_by_births(source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+    """Return the mask of strata that flows lead to from a birth, whose source is -1."""
+    inner, born = (source >= 0) & (target >= 0), np.zeros(size, dtype=bool)
+    born[target[source < 0]] = True
+    return reachable(source[inner], target[inner], born)
+
+
 class Totals:
     """The groups of strata whose total never changes. `group` is -1 for a stratum in none.
 
@@ -30,11 +54,12 @@ class Totals:
     at every state, as `-> S : mu * N` and `* -> : mu` do. Only strata in the mask `used` count.
     """
 
-    def __init__(self, field: MeanField, used: np.ndarray, time: float = 0.0) -> None:
+    def __init__(self, field: MeanField, used: np.ndarray, times: Iterable[float] = (0,)) -> None:
         strata, size = field.scenario.strata, field.size
         probes = np.random.default_rng(0).uniform(0.5, 1.5, (2, size)) * used
         probes *= max(field.scenario.initial.sum(), 1) / max(used.sum(), 1)
-        flows = np.nan_to_num(field.flows(probes, time), nan=1.0, posinf=1.0, neginf=1.0)
+        flows = np.concatenate([field.flows(probes, time) for time in times])
+        flows = np.nan_to_num(flows, nan=1.0, posinf=1.0, neginf=1.0)
         source, target = field.source, field.target
         moving = (flows != 0).any(axis=0) & (source >= 0) & (target >= 0)
         edges = source[moving], target[moving]
@@ -59,6 +84,23 @@ class Totals:
     def of(self, counts: np.ndarray) -> np.ndarray:
         """Return each group's total."""
         return np.bincount(self.group[self.members], counts[self.members], self.count)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The matrix [group, stratum] that adds up the totals."""
+        entries = np.ones(len(self.members)), (self.group[self.members], self.members)
+        return sparse.csr_array(entries, shape=(self.count, len(self.group)))
+
+    def anchors(self, counts: np.ndarray) -> sparse.csr_array:
+        """Return the matrix [stratum, group] with a 1 at each group's fullest stratum.
+
+        Subtracting `anchors @ matrix` from a Jacobian moves the zero eigenvalue of each total to
+        -1 and leaves the other eigenvalues as they are (Wielandt's deflation).
+        """
+        fullest, order = np.zeros(self.count, int), self.members[np.argsort(counts[self.members])]
+        fullest[self.group[order]] = order
+        entries = np.ones(self.count), (fullest, np.arange(self.count))
+        return sparse.csr_array(entries, shape=(len(self.group), self.count))
 
     def restore(self, counts: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Return `counts` with each group scaled to its total."""
