@@ -1,0 +1,151 @@
+"""The master equation of a small scenario: every state that it can reach, and the rates between."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from abm.errors import RateError, ScenarioError
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import scope
+from odecheck.meanfield import MeanField
+from odecheck.steady import links, reachable
+
+MOST_STATES = 2_000_000
+_MOST_COUNTS = 40_000_000
+_FLOWS_AT_ONCE = 2_000_000
+_TIGHT_BOUND_STRATA = 200
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The states with a case, of which state 0 is the start, and the jumps out of them.
+
+    `counts` is [state, stratum]. The other arrays have an entry a jump; `target` is -1 for one
+    that leaves no case, and `infection` marks new infections.
+    """
+
+    counts: np.ndarray
+    source: np.ndarray
+    target: np.ndarray
+    rate: np.ndarray
+    infection: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def rates(self, chosen: np.ndarray | bool = True) -> sparse.csr_array:
+        """Return the rates [state, state] of the `chosen` jumps that leave a case."""
+        kept = (self.target >= 0) & chosen
+        ends = self.source[kept], self.target[kept]
+        return sparse.csr_array((self.rate[kept], ends), shape=(len(self),) * 2)
+
+    def leaving(self, chosen: np.ndarray) -> np.ndarray:
+        """Return each state's total rate of the `chosen` jumps."""
+        return np.bincount(self.source[chosen], self.rate[chosen], len(self)).astype(float)
+
+    @property
+    def extinction(self) -> np.ndarray:
+        """Each state's rate of losing its last case."""
+        return self.leaving(self.target < 0)
+
+    @property
+    def certain(self) -> bool:
+        """Whether extinction can be reached from every state, and so is certain in the end."""
+        inner = self.target >= 0
+        return bool(reachable(self.target[inner], self.source[inner], self.extinction > 0).all())
+
+
+def _log_ways(people: int, places: int) -> float:
+    """Return the log of the number of ways to share people among places."""
+    few, many = sorted((people, places - 1))
+    return float(np.log1p(many / np.arange(1, few + 1)).sum())
+
+
+def _log_state_bound(scenario: Scenario, field: MeanField) -> float:
+    """Bound the number of states, by the strata that each person could come to be in."""
+    size, start = field.size, scenario.initial
+    used = (field.rates(start + 1.0) != 0) & (field.source >= 0)
+    source, target = field.source[used], field.target[used]
+    _, group = connected_components(links(source, np.where(target < 0, source, target), size))
+    dies = np.zeros(size, dtype=bool)
+    dies[source[target < 0]] = True
+    source, target = source[target >= 0], target[target >= 0]
+    visited = reachable(source, target, start > 0)
+    people = np.bincount(group, start)
+    places = np.bincount(group, visited) + (np.bincount(group, dies) > 0)
+    bound = sum(_log_ways(int(n), int(k)) for n, k in zip(people, places, strict=True) if n)
+    if size > _TIGHT_BOUND_STRATA:
+        return bound
+    alike: Counter[tuple[bool, ...]] = Counter()
+    for stratum in np.flatnonzero(start):
+        within = reachable(source, target, np.arange(size) == stratum)
+        alike[(*within, dies[within].any())] += int(start[stratum])
+    return min(bound, sum(_log_ways(n, sum(within)) for within, n in alike.items()))
+
+
+def _too_large(scenario: Scenario, log_bound: float, most: int) -> ScenarioError:
+    count = (
+        f"{math.exp(log_bound):,.0f}" if log_bound < 27 else f"10^{log_bound / math.log(10):.0f}"
+    )
+    size = f"up to {count} states" if log_bound > math.log(most) else "more states than that"
+    return ScenarioError(
+        f"{scenario.source}: the limit for an exact answer is {most:,} states, and its master "
+        f"equation has {size}. Use fewer people, states or routes, or simulate."
+    )
+
+
+def _check_rates(field: MeanField, states: np.ndarray, rates: np.ndarray) -> None:
+    wrong = ~np.isfinite(rates) | (rates * field.scenario.duration < -1e-9)
+    if wrong.any():
+        state, flow = np.argwhere(wrong)[0]
+        people = field.scenario.strata.by_location(states[state])[field.city[flow]]
+        present = ", ".join(map("{} = {}".format, field.scenario.states, people))
+        raise RateError(
+            f"{field.scenario.source}: the rate of {field.table.describe(flow)} is "
+            f"{rates[state, flow]:g} when {present}. Make it finite and 0 or more."
+        )
+
+
+def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
+    """List the states breadth first from the start. Refuse a chain with more than `most`."""
+    scope.require_cases(scenario)
+    scope.require_constant_rates(scenario, "the master equation")
+    scope.require_counts_only(scenario, "the master equation")
+    field, most = MeanField(scenario), min(most, _MOST_COUNTS // scenario.strata.size)
+    if (field.rates(scenario.initial + 1e-3)[field.source < 0] > 0).any():
+        raise ScenarioError(
+            f"{scenario.source}: births or arrivals leave the population unbounded, so the master "
+            "equation has infinitely many states. Use '* -> new S' instead, or simulate."
+        )
+    log_bound = _log_state_bound(scenario, field)
+    if log_bound > math.log(20 * most):
+        raise _too_large(scenario, log_bound, most)
+    change = field.stoichiometry.T.toarray().astype(np.int64)
+    matters = change.any(axis=1) | field.infection
+    keys = [scenario.initial.astype(np.int64).tobytes()]
+    numbers, done = {keys[0]: 0}, 0
+    jumps = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
+    while batch := keys[done : done + max(_FLOWS_AT_ONCE // max(change.size, 1), 1)]:
+        states = np.frombuffer(b"".join(batch), np.int64).reshape(len(batch), -1)
+        rates = field.flows(states)
+        _check_rates(field, states, rates)
+        row, flow = np.nonzero((rates > 0) & matters)
+        after = states[row] + change[flow]
+        going = after[:, scenario.strata.infected].any(axis=1)
+        found = []
+        for key in after[going].view(f"V{8 * field.size}").ravel().tolist():
+            found.append(number := numbers.setdefault(key, len(keys)))
+            if number == len(keys):
+                keys.append(key)
+        target = np.full(len(row), -1)
+        target[going] = found
+        jumps.append((done + row, target, rates[row, flow], field.infection[flow]))
+        done += len(batch)
+        if len(keys) > most:
+            raise _too_large(scenario, log_bound, most)
+    counts = np.frombuffer(b"".join(keys), np.int64).reshape(len(keys), -1)
+    return Chain(counts, *map(np.concatenate, zip(*jumps, strict=True)))

@@ -1,0 +1,247 @@
+"""Exact answers for small systems, from the master equation."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse, stats
+
+from abm.engine.jit import kernel
+from abm.errors import ScenarioError, at
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import scope
+from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
+from odecheck.extinction.elimination import Elimination
+from odecheck.extinction.result import Result
+
+OPERATIONS = 1e10
+_OVERHEAD = 50_000  # the cost of one pass in Python, in operations
+_OPERATIONS_A_CALL = 100_000_000  # Ctrl-C is heard between calls
+_TAIL = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class QuasiStationary(Result):
+    """The distribution that a run settles to for as long as it has cases.
+
+    `probability` has an entry for each row of `counts` [state of the chain, stratum]. From this
+    distribution the time to extinction is exponential, with mean `mean_time`.
+    """
+
+    counts: np.ndarray
+    probability: np.ndarray
+    mean_time: float
+
+    @property
+    def _cases(self) -> np.ndarray:
+        return self.counts @ self.scenario.strata.infected
+
+    @property
+    def rate(self) -> float:
+        """The constant hazard of extinction."""
+        return 1 / self.mean_time
+
+    @property
+    def mean_cases(self) -> float:
+        """The mean number of cases."""
+        return float(self._cases @ self.probability)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the chance of each number of cases."""
+        chances = np.bincount(self._cases, self.probability)[1:]
+        return pd.DataFrame({"cases": np.arange(len(chances)) + 1, "probability": chances})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MasterEquation(Result):
+    """The whole chain from the scenario's own start until it first has no case.
+
+    `operations` caps the work of each answer that needs many passes over the chain.
+    """
+
+    chain: Chain
+    operations: float
+
+    @property
+    def states(self) -> int:
+        """The number of states with a case."""
+        return len(self.chain)
+
+    @property
+    def _start(self) -> np.ndarray:
+        return 1.0 * (np.arange(self.states) == 0)
+
+    def _eliminate(self, chosen: np.ndarray | bool, absorption: np.ndarray) -> Elimination:
+        if not self.chain.certain:
+            raise ScenarioError(
+                f"{self.scenario.source}: some runs keep a case for ever. "
+                "Give every infected state a way to end."
+            )
+        with at(self.scenario.source):
+            return Elimination(self.chain.rates(chosen & self._moving), absorption)
+
+    @property
+    def _moving(self) -> np.ndarray:
+        return self.chain.source != self.chain.target
+
+    @cached_property
+    def _factors(self) -> Elimination:
+        return self._eliminate(True, self.chain.extinction)
+
+    def _passes(self, factors: Elimination) -> int:
+        return int(self.operations / (factors.cost + 20 * self.states + _OVERHEAD))
+
+    @cached_property
+    def mean_time(self) -> float:
+        """The mean time to extinction; infinite if a run may keep a case for ever."""
+        if not self.chain.certain:
+            return math.inf
+        with at(self.scenario.source):
+            return float(self._factors.occupancy(self._start).sum())
+
+    def quasi_stationary(self) -> QuasiStationary:
+        """Find the quasi-stationary distribution, by inverse iteration from the start."""
+        factors, shares = self._factors, self._start
+        if factors.classes == self.states > 1:
+            raise ScenarioError(
+                f"{self.scenario.source}: no state is ever returned to, so infection does not "
+                "settle and has no useful quasi-stationary distribution. Use the final size."
+            )
+        for _ in range(self._passes(factors)):
+            with at(self.scenario.source):
+                time = factors.occupancy(shares)
+            previous, shares = shares, time / time.sum()
+            if np.abs(shares - previous).sum() < 1e-13:
+                return QuasiStationary(
+                    scenario=self.scenario,
+                    notes=self.notes,
+                    counts=self.chain.counts,
+                    probability=shares,
+                    mean_time=float(time.sum()),
+                )
+        raise ScenarioError(
+            f"{self.scenario.source}: runs die out about as fast as they settle, so the "
+            "quasi-stationary distribution was not found. Use the time to extinction."
+        )
+
+    def final_size(self) -> pd.DataFrame:
+        """Return the chance of each number of new infections, not counting the initial cases.
+
+        Where people can be infected again the table ends once under 1e-12 is left.
+        """
+        if (so_far := self._infections_so_far()) is not None:
+            chances = np.bincount(
+                so_far, self._factors.occupancy(self._start) * self.chain.extinction
+            )
+        else:
+            chances = self._final_size_by_steps()
+        return pd.DataFrame({"infections": np.arange(len(chances)), "probability": chances})
+
+    def _infections_so_far(self) -> np.ndarray | None:
+        """Return the infections that lead to each state, if every path to it has as many."""
+        chain, inner = self.chain, self.chain.target >= 0
+        source, target, step = chain.source[inner], chain.target[inner], chain.infection[inner]
+        parent, total = np.zeros(self.states, dtype=int), np.zeros(self.states, dtype=int)
+        states, first = np.unique(target, return_index=True)
+        parent[states], total[states] = source[first], step[first]
+        parent[0] = total[0] = 0
+        while parent.any():  # sum up the tree of first visits, doubling the reach each time
+            total, parent = total + total[parent], parent[parent]
+        return total if (total[source] + step == total[target]).all() else None
+
+    def _final_size_by_steps(self) -> np.ndarray:
+        """Follow the chain from each infection to the next."""
+        chain, extinction = self.chain, self.chain.extinction
+        infecting = chain.leaving(chain.infection)
+        expected = float(self._factors.occupancy(self._start) @ infecting)
+        between = self._eliminate(~chain.infection, extinction + infecting)
+        onward, shares, chances = chain.rates(chain.infection).T.tocsr(), self._start, []
+        passes = self._passes(between)
+        for _ in range(passes if 10 * expected < passes else 0):
+            time = between.occupancy(shares)
+            chances.append(time @ extinction)
+            shares = onward @ time
+            if shares.sum() < _TAIL:
+                return np.array(chances)
+        raise ScenarioError(
+            f"{self.scenario.source}: a run has {expected:.4g} infections on average, too many to "
+            "list the chance of each number. Use the quasi-stationary distribution."
+        )
+
+    def by_time(self, times: ArrayLike) -> np.ndarray:
+        """Return the chance of extinction by each time, by uniformisation; error under 1e-30."""
+        grid, rates = scope.times(times), self.chain.rates(self._moving)
+        total = self.chain.leaving(self._moving)
+        fastest = float(total.max()) or 1.0
+        steps = _poisson_span(fastest * grid.max())[1]
+        if steps * (cost := rates.nnz + 2 * self.states) > self.operations:
+            raise ScenarioError(
+                f"{self.scenario.source}: following {self.states:,} states to t = {grid.max():g} "
+                f"takes {steps:.2g} steps, which is too long. Use an earlier time."
+            )
+        jump = sparse.csr_array((rates.T + sparse.diags_array(fastest - total)) / fastest)
+        matrix = jump.indptr.astype(np.int64), jump.indices.astype(np.int64), jump.data
+        shares, lost, ending = self._start, np.zeros(steps + 1), self.chain.extinction / fastest
+        for first in range(1, steps + 1, block := max(_OPERATIONS_A_CALL // cost, 1)):
+            _uniformise(*matrix, ending, shares, lost[first : first + block])
+        gone = np.cumsum(lost)
+        spans = (np.arange(*_poisson_span(mean)) for mean in fastest * grid)
+        weights = ((stats.poisson.pmf(k, fastest * t), k) for k, t in zip(spans, grid, strict=True))
+        return np.minimum([weight @ gone[k] / weight.sum() for weight, k in weights], 1.0)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the size of the chain and the mean time to extinction."""
+        return pd.DataFrame({"states": [self.states], "mean_time": [self.mean_time]})
+
+
+def _poisson_span(mean: float) -> tuple[int, int]:
+    reach = 12 * math.sqrt(mean) + 60
+    return max(int(mean - reach), 0), int(mean + reach)
+
+
+@kernel
+def _uniformise(
+    starts: np.ndarray,
+    sources: np.ndarray,
+    chances: np.ndarray,
+    ending: np.ndarray,
+    shares: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    """Take a step of the jump chain for each entry of `lost`, and put there what it absorbs."""
+    after = np.empty_like(shares)
+    for step in range(len(lost)):
+        for state in range(len(shares)):
+            lost[step] += shares[state] * ending[state]
+            arriving = 0.0
+            for link in range(starts[state], starts[state + 1]):
+                arriving += chances[link] * shares[sources[link]]
+            after[state] = arriving if arriving > 1e-280 else 0.0  # subnormals are slow
+        for state in range(len(shares)):
+            shares[state] = after[state]
+
+
+def master_equation(
+    scenario: Scenario, most_states: int = MOST_STATES, operations: float = OPERATIONS
+) -> MasterEquation:
+    """Set up the master equation. Raises `ScenarioError`, with the state count, if too large."""
+    return MasterEquation(
+        scenario=scenario,
+        notes=scope.import_notes(scenario),
+        chain=build_chain(scenario, scope.whole("most_states", most_states)),
+        operations=scope.positive("operations", operations),
+    )
+
+
+def mean_extinction_time(scenario: Scenario) -> float:
+    """Return the exact mean time until no case is first left, from the scenario's own start.
+
+    Raises `ScenarioError` if the chain is too large, or its rates change with time.
+    """
+    scope.require_infection(scenario)
+    if not scenario.initial[scenario.strata.infected].any():
+        return 0.0
+    return master_equation(scenario).mean_time
