@@ -204,7 +204,7 @@ def _compared(table: Cases, new: np.ndarray, scenario: Scenario) -> pd.DataFrame
 def _ends(minima: list[Minimum], unknowns: Unknowns) -> pd.DataFrame:
     points = pd.DataFrame([minimum.point for minimum in minima], columns=list(unknowns.keys))
     outcomes = pd.DataFrame([minimum[1:] for minimum in minima], columns=["cost", "converged"])
-    return outcomes.join(points, rsuffix="_")
+    return pd.concat([outcomes, points], axis=1)
 
 
 def _identification(parameters: pd.DataFrame) -> list[str]:
