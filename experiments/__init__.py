@@ -1,1 +1,20 @@
 """The command line, reports, the viewer, sweeps, reproductions and benchmarks."""
+
+from typing import TYPE_CHECKING
+
+from abm.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from experiments.sweeps.correlations import rank_correlations
+    from experiments.sweeps.sweep import load_sweep, sweep
+
+__all__ = ["load_sweep", "rank_correlations", "sweep"]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "load_sweep": "experiments.sweeps.sweep",
+        "rank_correlations": "experiments.sweeps.correlations",
+        "sweep": "experiments.sweeps.sweep",
+    },
+)

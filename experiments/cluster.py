@@ -206,11 +206,12 @@ def connect(scheduler: "str | Client", workers: int | None = None) -> Iterator[C
 
 def local_cluster(workers: int | None) -> Any:
     """Start a scheduler and `workers` processes, one a core by default, on loopback only."""
-    from dask.system import CPU_COUNT
     from distributed import LocalCluster
 
+    from abm.engine.ensemble import worker_count
+
     return LocalCluster(
-        n_workers=CPU_COUNT if workers is None else workers,
+        n_workers=worker_count(None) if workers is None else workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
@@ -237,11 +238,13 @@ def simulate(
 
     `scheduler` is a `dask.distributed.Client`, an address, "local", or None for no cluster.
     """
-    from abm.engine.seeds import choose_seed
+    from abm.engine.seeds import choose_seed, whole_number
 
-    if scheduler is None or replicates < 1:
+    if scheduler is None:
         options |= {"first_replicate": first_replicate, "progress": progress}
         return abm.simulate(scenario, replicates, seed, times, workers, **options)
+    replicates = whole_number(replicates, "replicates", 1)
+    first_replicate = whole_number(first_replicate, "first_replicate")
     shared = {"scenario": scenario, "seed": choose_seed(seed), "times": times, **options}
     parts, done = {}, 0
     with connect(scheduler, workers) as cluster:

@@ -1,0 +1,111 @@
+"""`fadeout sweep`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from abm.errors import ScenarioError, quoted
+from experiments.commands import options, shared
+from experiments.commands.process import say
+
+if TYPE_CHECKING:
+    from abm import Scenario
+
+Vary = Annotated[
+    list[str],
+    Option(
+        "--vary",
+        metavar="NAME=VALUES",
+        help="NAME, CITY.NAME or scale, and LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list such as "
+        "0,0.01,0.1. With lhs or sobol, LOW:HIGH or LOW:HIGH:log. Repeatable.",
+    ),
+]
+Design = Annotated[
+    str, Option("--design", metavar="KIND", help="grid (every combination), lhs or sobol.")
+]
+Samples = Annotated[
+    int | None, Option("--samples", metavar="N", help="The number of points for lhs or sobol.")
+]
+ChunkSize = Annotated[
+    int | None,
+    Option("--chunk-size", metavar="N", min=1, help="Runs stored at a time. Same results."),
+]
+
+
+def command(
+    source: options.Source,
+    vary: Vary,
+    design: Design = "grid",
+    samples: Samples = None,
+    replicates: options.Replicates = 64,
+    seed: options.Seed = None,
+    settings: options.Settings = None,
+    scale: options.Scale = None,
+    from_dfe: options.FromDfe = False,
+    until: options.Until = None,
+    method: options.Method = "exact",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    chunk_size: ChunkSize = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Vary parameters, and compare the theory with the agents at each point.
+
+    With --out the work is kept as it is done, and the same command finishes what is missing.
+    Exits with 1 if some points failed.
+    """
+    from experiments.sweeps.report import sweep_report
+    from experiments.sweeps.sweep import FailedPointsWarning, sweep
+
+    output = shared.Output(out, as_json, own_folder=True)
+    ranges = _parse(vary)
+    scenario = shared.load_scenario(source, settings, scale)
+    _refuse_overridden(scenario, list(ranges), list(shared.parse_settings(settings)))
+    try:
+        with shared.progress("Sweeping") as advance, warnings.catch_warnings():
+            warnings.simplefilter("ignore", FailedPointsWarning)  # the report lists them
+            summary = sweep(
+                scenario,
+                ranges,
+                replicates,
+                seed,
+                out=out,
+                design=design,
+                samples=samples,
+                until=shared.end_time(scenario, until),
+                from_dfe=from_dfe,
+                method=method,
+                workers=workers,
+                scheduler=scheduler,
+                chunk_size=chunk_size,
+                progress=advance,
+            )
+    except KeyboardInterrupt:
+        if out is not None:
+            say("What was finished is kept. The same command does the rest.")
+        raise
+    output.emit(sweep_report(scenario, summary))
+
+
+def _parse(vary: Sequence[str]) -> dict[str, str]:
+    ranges: dict[str, str] = {}
+    for text in vary:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        if not name or not values:
+            raise ScenarioError(f"--vary {quoted(text)}: write NAME=VALUES, such as g=0:0.1:12.")
+        if name in ranges:
+            raise ScenarioError(f"--vary gives {quoted(name)} twice. Put its values in one list.")
+        ranges[name] = values
+    return ranges
+
+
+def _refuse_overridden(scenario: "Scenario", varied: list[str], settings: list[str]) -> None:
+    for setting in settings:
+        for key in {setting, scenario.locate(setting)[0]} & set(varied):
+            raise ScenarioError(
+                f"--vary {key} would replace --set {setting}. "
+                "Remove one, or give the fixed value as a --vary with one value."
+            )

@@ -1,0 +1,132 @@
+"""A sweep's chunks as tables: a row a point, or a row a run."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from abm import estimates
+from abm.estimates import Estimate
+from experiments.sweeps.store import Held, Store, decode
+from odecheck.extinction.survival import ExtinctionTimes
+
+THEORY = ("people", "r0", "ode_final_size", "ode_peak", "ode_final_cases")
+ESTIMATED = ("extinct_share", "extinction_time", "restricted_mean_time", "final_size", "peak")
+RUN_COLUMNS = ("extinction_time", "elimination_time", "final_size", "peak", "n_events")
+ENDS = ("", "_low", "_high")
+RESULTS = (*THEORY, *(name + end for name in ESTIMATED for end in ENDS))
+RECORD = ("replicates", "seed", "method", "status", "note")
+ROWS_AT_ONCE = 256
+
+
+def column_of(name: str) -> str:
+    """Return the column for a varied name, which is the name unless a result has taken it."""
+    taken = ("point", "replicate", *RESULTS, *RECORD, *RUN_COLUMNS)
+    return f"parameter.{name}" if name in taken else name
+
+
+def _mean_count(sample: np.ndarray) -> Estimate:
+    mean = estimates.mean(sample)
+    return Estimate(mean.value, float(np.maximum(mean.low, 0)), mean.high)
+
+
+def _statistics(runs: dict[str, np.ndarray], until: float) -> dict[str, float]:
+    # A stored sweep is read without building its scenario, which these estimates do not use.
+    times = ExtinctionTimes(scenario=cast(Any, None), outcomes=pd.DataFrame(runs), until=until)
+    found = {
+        "extinct_share": times.extinct,
+        "extinction_time": times.quantile(0.5),
+        "restricted_mean_time": times.restricted_mean,
+        "final_size": _mean_count(runs["final_size"]),
+        "peak": _mean_count(runs["peak"]),
+    }
+    return {
+        name + end: float(f"{number:.10g}")
+        for name, estimate in found.items()
+        for end, number in zip(ENDS, (estimate.value, estimate.low, estimate.high), strict=True)
+    }
+
+
+def _runs(held: Held, replicates: int) -> dict[str, np.ndarray]:
+    """Return the first `replicates` runs, each once and in order, however they were chunked."""
+    parts = [
+        decode(content)
+        for chunk, content in held.chunks.items()
+        if chunk.replicates and chunk.replicates.start < replicates
+    ]
+    if not parts:
+        return {}
+    runs = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    numbers, rows = np.unique(runs["replicate"], return_index=True)
+    return {name: column[rows[numbers < replicates]] for name, column in runs.items()}
+
+
+def _where(store: Store, point: int) -> dict[str, Any]:
+    values = store.manifest.design.values(point)
+    return {"point": point, **{column_of(name): value for name, value in values.items()}}
+
+
+def _row(store: Store, point: int) -> dict[str, Any]:
+    manifest, held = store.manifest, store.held(point)
+    row = _where(store, point) | dict.fromkeys(RESULTS, math.nan)
+    row |= {"replicates": 0, "seed": manifest.seed_at(point), "method": manifest.method}
+    row |= {"status": "ok", "note": ""}
+    theory = [decode(content) for chunk, content in held.chunks.items() if not chunk.replicates]
+    if theory:
+        row |= {name: column[0] for name, column in theory[0].items()}
+    runs = _runs(held, manifest.replicates)
+    count = len(runs.get("replicate", ()))
+    # The runs that did finish are no fair sample: those that fail or last longest are missing.
+    if count == manifest.replicates:
+        row |= _statistics(runs, manifest.until) | {"replicates": count}
+        if np.any(runs["extinction_time"] != runs["elimination_time"]):
+            returning = "Cases can come from outside, so extinction is the first time with none."
+            row["note"] = f"{row['note']} {returning}".strip()
+    if held.failure:
+        row |= {"status": "failed", "note": held.failure}
+    elif count < manifest.replicates or not theory:
+        missing = (
+            f"{count} of {manifest.replicates} runs{'' if theory else ' and no theory'} stored."
+        )
+        row |= {"status": "incomplete", "note": missing}
+    return row
+
+
+def _labelled(parts: Iterator[pd.DataFrame], store: Store) -> pd.DataFrame:
+    manifest = store.manifest
+    frame = pd.concat(parts, ignore_index=True)
+    frame.attrs = {
+        "vary": [column_of(name) for name in manifest.design.names],
+        "keys": manifest.design.names,
+        "design": manifest.design.kind,
+        "log": [column_of(axis.name) for axis in manifest.design.axes if axis.log],
+        **manifest.record(),
+    }
+    return frame
+
+
+def by_point(store: Store) -> pd.DataFrame:
+    """Return the summary, reading one point's runs at a time."""
+    points = range(len(store.manifest.design))
+    parts = (
+        pd.DataFrame([_row(store, point) for point in points[first : first + ROWS_AT_ONCE]])
+        for first in points[::ROWS_AT_ONCE]
+    )
+    return _labelled(parts, store).astype({"people": "Int64"})
+
+
+def by_run(store: Store) -> pd.DataFrame:
+    """Return every stored run's outcomes."""
+
+    def parts() -> Iterator[pd.DataFrame]:
+        manifest, empty = store.manifest, True
+        for point in range(len(manifest.design)):
+            if runs := _runs(store.held(point), manifest.replicates):
+                empty = False
+                yield pd.DataFrame(_where(store, point) | runs)
+        if empty:
+            yield pd.DataFrame(columns=[*_where(store, 0), "replicate", "seed", *RUN_COLUMNS])
+
+    return _labelled(parts(), store)

@@ -1,0 +1,129 @@
+"""A real scheduler and two worker processes, all on loopback."""
+
+import logging
+import os
+import socket
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import abm
+import experiments
+from abm import ScenarioError, version
+from experiments import cluster
+from tests.builders import build, sis, town
+
+distributed = pytest.importorskip("distributed")
+psutil = pytest.importorskip("psutil")
+
+STUDY = {"vary": {"g": "0:0.1:6"}, "replicates": 64, "seed": 1, "until": 200}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster.connect("local", 2) as pool:
+        yield pool.client
+
+
+def worker_processes(client):
+    client.wait_for_workers(2, timeout=120)
+    return [psutil.Process(number) for number in client.run(os.getpid).values()]
+
+
+def test_a_local_cluster_is_two_processes_that_listen_on_loopback_only(client):
+    processes = {psutil.Process(), *worker_processes(client)}
+    assert len(processes) == 3
+    for process in processes:
+        listening = [link for link in process.net_connections() if link.status == "LISTEN"]
+        assert {link.laddr.ip for link in listening} == {"127.0.0.1"}
+
+
+def test_an_ensemble_equals_the_local_one(client):
+    options = {"seed": 3, "times": [0, 2, 5], "first_replicate": 5, "stop_at_extinction": True}
+    scenario, seen = sis(50, 1.2, 2), []
+    local = abm.simulate(scenario, 70, **options)
+    with cluster.simulator(client.scheduler.address) as simulate:
+        remote = simulate(scenario, 70, progress=lambda *step: seen.append(step), **options)
+    pd.testing.assert_frame_equal(remote.outcomes(), local.outcomes(), check_exact=True)
+    pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), check_exact=True)
+    np.testing.assert_array_equal(remote.incidence, local.incidence)
+    assert len(seen) == 5 and seen[-1] == (70, 70)
+
+
+def test_an_ensemble_with_no_seed_shares_the_one_it_reports(client):
+    remote = cluster.simulate(sis(50, 2, 5), 40, scheduler=client)
+    np.testing.assert_array_equal(
+        remote.counts, abm.simulate(sis(50, 2, 5), 40, remote.seed).counts
+    )
+
+
+def test_a_bad_rate_on_a_worker_gives_its_own_message(client):
+    scenario = build("SI", "I", ["S -> I : sqrt(5 - I)"], town(30, I=1), duration=1000)
+    broken = build("SI", "I", ["S -> I : sqrt(5.5 - I)"], town(30, I=1))
+    assert cluster.simulate(scenario, 16, 1, scheduler=client).peak.tolist() == [5] * 16
+    with pytest.raises(ScenarioError, match=r"sqrt\(5.5 - I\)"):
+        cluster.simulate(broken, 32, 1, scheduler=client)
+
+
+def test_a_worker_with_another_engine_is_refused(client, monkeypatch, tmp_path):
+    monkeypatch.setattr(version, "ENGINE_VERSION", 999)
+    with pytest.raises(ScenarioError, match="a worker has .* engine 999. Install the same"):
+        experiments.sweep("sir", {"beta": [0.1]}, out=tmp_path, scheduler=client)
+    assert not list(tmp_path.rglob("*.parquet"))
+
+
+def test_losing_a_worker_in_mid_sweep_loses_nothing(client, tmp_path, monkeypatch):
+    experiments.sweep("two-cities", out=tmp_path / "local", **STUDY)
+    monkeypatch.setattr(cluster, "INLINE_BYTES", 0)  # so the scenario lives on the workers
+    monkeypatch.chdir(tmp_path)  # the workers' directory is another, so they cannot see "remote"
+    worker_processes(client)
+    killed = []
+
+    def kill_a_busy_worker(done, total):
+        if not killed and done > total / 5:
+            busy = [address for address, keys in client.processing().items() if keys]
+            if busy:
+                victim = psutil.Process(client.run(os.getpid, workers=busy[:1])[busy[0]])
+                victim.kill()
+                killed.append((victim, done / total))
+
+    summary = experiments.sweep(
+        "two-cities", out="remote", scheduler=client, progress=kill_a_busy_worker, **STUDY
+    )
+    ((victim, share),) = killed
+    assert share < 1 and not victim.is_running()
+    assert set(summary.status) == {"ok"}
+    local, remote = (tmp_path / name / "summary.csv" for name in ("local", "remote"))
+    assert remote.read_bytes() == local.read_bytes()
+    assert client.status == "running"
+
+
+def test_losing_the_scheduler_is_one_clear_error(monkeypatch, caplog):
+    with cluster.local_cluster(0) as empty, cluster.connect(empty.scheduler_address) as pool:
+        drain = cluster._drain
+
+        def closing_drain(finished):
+            empty.close()
+            return drain(finished)
+
+        monkeypatch.setattr(cluster, "_drain", closing_drain)
+        with caplog.at_level(logging.WARNING), pytest.raises(ScenarioError, match="was lost"):
+            list(pool.map(max, 0, range(9)))
+    assert "no workers yet" in caplog.text
+
+
+def test_an_address_where_nothing_listens_is_refused(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        with pytest.raises(ScenarioError, match="no Dask scheduler answers"):
+            cluster.simulate(sis(5, 1, 1), scheduler=address)
+
+
+def test_without_the_extra_the_message_names_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ScenarioError, match="cluster extra"):
+        cluster.simulate(sis(5, 1, 1), scheduler="local")
