@@ -3,14 +3,18 @@
 import json
 import os
 import shlex
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from abm.errors import ScenarioError
 from experiments.commands.process import show
+
+if TYPE_CHECKING:
+    from abm import Scenario
 
 GUIDE = """\
 # A Fadeout scenario. Edit it, then try `fadeout run`, `analyze` or `extinction` on this file.
@@ -37,22 +41,19 @@ COMMENTS = {
     "[[interventions]]": "At a time: `set` or `multiply` parameters, or `move` people.",
 }
 
-EXTRAS = """
-# More that a scenario can hold. Remove the # signs, and use your own names.
-#
-# [cities.Village]
-# population = 500
-#
-# [[routes]]
-# from = {city}
-# to = "Village"
-# rate = 0.01
-# return = 0.5
-#
-# [[interventions]]
-# at = 10
-# until = 40
-# multiply = {{ mobility = 0.1 }}
+EXTRAS = """\
+[cities.Village]
+{keys}
+[[routes]]
+from = {city}
+to = "Village"
+rate = 0.01
+return = 0.5
+
+[[interventions]]
+at = {start:g}
+until = {end:g}
+multiply = {{ mobility = 0.1 }}
 """
 
 
@@ -83,7 +84,7 @@ def command(
         text, tables = scenario.to_toml(), {}
     else:
         text = _text_of(origin)
-    _create(target, commented(text, scenario.cities[0]), tables)
+    _create(target, _commented(text, scenario), tables)
     names = ", ".join(map(str, [target, *tables]))
     show(f"Wrote {names}. Edit it, then: fadeout run {shlex.quote(str(target))}")
 
@@ -94,7 +95,7 @@ def _text_of(path: Path) -> str:
     return decode(path.read_bytes())[0].replace("\r\n", "\n")
 
 
-def commented(text: str, city: str) -> str:
+def _commented(text: str, scenario: "Scenario") -> str:
     """Return a scenario's text with a guide to the format around it, if it has none yet."""
     if text.startswith(GUIDE):
         return text
@@ -105,8 +106,33 @@ def commented(text: str, city: str) -> str:
             lines.append(f"# {waiting.pop(opened)}")
         quoted ^= bool((line.count('"""') + line.count("'''")) % 2)
         lines.append(line)
-    extras = "" if "[tables" not in waiting else EXTRAS.format(city=json.dumps(city))
-    return GUIDE + "\n".join(lines) + "\n" + extras
+    return GUIDE + "\n".join(lines) + "\n" + _extras(text, scenario)
+
+
+def _extras(text: str, scenario: "Scenario") -> str:
+    """Return a city, a route and an intervention as comments, if the scenario can take them."""
+    import tomli_w
+
+    from abm import Scenario
+
+    name, first = next(iter(scenario.to_dict()["cities"].items()))
+    keys = {key: first[key] for key in first if key not in ("initial", "lat", "lon")}
+    extras = EXTRAS.format(
+        keys=tomli_w.dumps(keys | {"population": 500}),
+        city=json.dumps(name),
+        start=scenario.duration / 10,
+        end=scenario.duration / 2,
+    )
+    try:
+        Scenario(tomllib.loads(f"{text}\n{extras}"))
+    except ValueError:  # it has tables, or parameters that list its cities
+        return ""
+    lines = [
+        "More that a scenario can hold. Remove the # signs to use it.",
+        "",
+        *extras.splitlines(),
+    ]
+    return "".join(f"\n# {line}".rstrip() for line in lines) + "\n"
 
 
 def _copies(tables: Mapping[str, Path], folder: Path) -> dict[Path, Path] | None:

@@ -37,6 +37,9 @@ Workers = Annotated[
     int | None,
     Option("--workers", metavar="N", min=1, help="Threads; all cores by default. Same results."),
 ]
+Method = Annotated[
+    str, Option("--method", metavar="NAME", help="exact, or leap for a faster approximation.")
+]
 Scheduler = Annotated[
     str | None,
     Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, or on `local`."),

@@ -4,3 +4,25 @@ A plot function takes `ax=None`, starts with `ax = style.axes(ax)` and returns t
 name that a user wrote goes through `style.label`. These modules import matplotlib only inside
 functions or under `TYPE_CHECKING`, so that a command without `--out` never loads it.
 """
+
+from typing import TYPE_CHECKING
+
+from abm.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from experiments.plots.diagram import plot_flow_diagram
+    from experiments.plots.network import plot_network
+    from experiments.plots.runs import plot_cases, plot_cities, plot_states
+
+__all__ = ["plot_cases", "plot_cities", "plot_flow_diagram", "plot_network", "plot_states"]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "plot_cases": "experiments.plots.runs",
+        "plot_cities": "experiments.plots.runs",
+        "plot_flow_diagram": "experiments.plots.diagram",
+        "plot_network": "experiments.plots.network",
+        "plot_states": "experiments.plots.runs",
+    },
+)

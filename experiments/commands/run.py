@@ -1,0 +1,101 @@
+"""`fadeout run`."""
+
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from abm import limits
+from abm.errors import ScenarioError
+from experiments.commands import options, shared
+from experiments.commands.process import say
+
+if TYPE_CHECKING:
+    from abm import Scenario
+
+MOST_KEPT_BYTES = 400_000_000  # of trajectories; their long tables take several times as much
+MOST_POINTS = 10_000_000
+
+
+def command(
+    source: options.Source,
+    replicates: options.Replicates = 20,
+    seed: options.Seed = None,
+    until: options.Until = None,
+    settings: options.Settings = None,
+    scale: options.Scale = None,
+    from_dfe: options.FromDfe = False,
+    method: options.Method = "exact",
+    points: Annotated[
+        int, Option(metavar="N", min=2, max=MOST_POINTS, help="The number of times to record.")
+    ] = 101,
+    first_replicate: Annotated[
+        int, Option(metavar="K", min=0, max=2**62, help="The first run's number, to replay it.")
+    ] = 0,
+    trace: Annotated[
+        bool, Option("--trace", help="Also write the first run's line list and transmission tree.")
+    ] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate a scenario and summarise the runs."""
+    if trace and out is None:
+        raise ScenarioError("--trace writes tables. Give it a folder with --out DIR.")
+    if trace and method != "exact":
+        raise ScenarioError("--trace follows each person, so it needs --method exact.")
+    output = shared.Output(out, as_json)
+    scenario = shared.load_scenario(source, settings, scale, from_dfe)
+    end = shared.end_time(scenario, until)
+
+    import numpy as np
+
+    from experiments.run_report import run_report, with_history
+
+    simulate = _simulator(scenario, replicates * points, scheduler)
+    with shared.progress("Simulating") as advance:
+        runs = simulate(
+            scenario,
+            replicates,
+            seed,
+            np.linspace(0, end, points),
+            workers,
+            method=method,
+            first_replicate=first_replicate,
+            progress=_with_advice(advance) if method == "exact" else advance,
+        )
+    report = run_report(runs, bulk=out is not None)
+    output.emit(with_history(report, runs) if trace else report)
+
+
+def _simulator(scenario: "Scenario", rows: int, scheduler: str | None) -> Any:
+    """Choose the function that runs the replicates, by where they run and what they would fill."""
+    import abm
+    from abm.results.columns import Columns
+
+    size = 8 * rows * Columns(scenario).width
+    if scheduler is None:
+        return abm.simulate if size <= MOST_KEPT_BYTES else abm.summarise
+    from experiments import cluster
+
+    fix = "A cluster sends every trajectory back. Ask for fewer --points or --replicates."
+    limits.require(size, limits.OUTPUT_BYTES, "bytes of output", fix)
+    return partial(cluster.simulate, scheduler=scheduler)
+
+
+def _with_advice(advance: shared.Advance) -> shared.Advance:
+    """Return `advance`, which also says once what is quicker if the work will take very long."""
+    began: float | None = None
+
+    def watch(done: float, total: float) -> None:
+        nonlocal began
+        if began is None and done:
+            began = time.monotonic()
+        elif began is not None and time.monotonic() - began > 10 and done < total / 100:
+            began = float("inf")
+            say("This will take long. --method leap, --scale or fewer --replicates is quicker.")
+        advance(done, total)
+
+    return watch

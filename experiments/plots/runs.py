@@ -1,0 +1,125 @@
+"""Simulated runs over time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from abm.errors import unknown
+from experiments.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from abm.results.runs import Runs, Summary
+
+Ensemble: TypeAlias = "Runs | Summary"
+
+MOST_PATHS = 20
+MOST_PANELS = 4
+MOST_CITIES = 80
+
+
+def _position(kind: str, name: str, known: Sequence[str]) -> int:
+    if name not in known:
+        raise unknown(kind, name, known)
+    return known.index(name)
+
+
+def _pooled(runs: Ensemble, states: Sequence[str], city: str | None) -> np.ndarray:
+    """Return [run, time] for some states together. A summary gives its mean as the one run."""
+    scenario = runs.scenario
+    counts = runs.counts if hasattr(runs, "counts") else runs.mean[None]
+    if city is not None:
+        counts = counts[:, :, [_position("city", city, scenario.cities)]]
+    chosen = [_position("state", state, scenario.states) for state in states]
+    total = np.ma.filled(counts[..., chosen].sum(axis=(2, 3)).astype(float), np.nan)
+    # A run that stopped at extinction has no cases from then on; its other counts are unknown.
+    return np.nan_to_num(total) if set(states) <= set(scenario.infected) else total
+
+
+def _finish(ax: "Axes", runs: Ensemble, quantity: str, title: str) -> "Axes":
+    title += " (approximate: tau-leaping)" * runs.approximate
+    ax.set(xlabel=style.time_label(runs.scenario), ylabel=quantity, title=title)
+    ax.margins(x=0)
+    return ax
+
+
+def plot_states(
+    runs: Ensemble,
+    city: str | None = None,
+    states: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw each state's mean, in one city or in all, with a band over the middle 90% of runs.
+
+    A summary, which has no runs, gets no band. Lines end where a stopped run leaves them unknown.
+    """
+    ax, colours = style.axes(ax), style.state_colours(runs.scenario)
+    for state in states or runs.scenario.states:
+        paths = _pooled(runs, [state], city)
+        ax.plot(runs.times, paths.mean(axis=0), color=colours[state], label=style.label(state))
+        if len(paths) > 1:
+            low, high = np.quantile(paths, [0.05, 0.95], axis=0)
+            ax.fill_between(runs.times, low, high, color=colours[state], alpha=0.2, linewidth=0)
+    ax.set_ylim(bottom=0)
+    ax.legend(ncols=1 + len(ax.lines) // 5)
+    alone = len(runs.scenario.cities) == 1
+    place = runs.scenario.cities[0] if alone else "All cities" if city is None else city
+    return _finish(ax, runs, "People present", style.label(place, 40))
+
+
+def plot_panels(runs: Ensemble) -> list["Axes"]:
+    """Draw `plot_states` for each of a few cities, or for all together, with the cases apart."""
+    scenario = runs.scenario
+    healthy = [state for state in scenario.states if state not in scenario.infected]
+    groups = [group for group in (scenario.infected, healthy) if group]
+    cities = scenario.cities if len(scenario.cities) <= MOST_PANELS else (None,)
+    panels = iter(style.panels(len(cities) * len(groups), len(groups), (4.2, 2.6)))
+    return [plot_states(runs, city, group, next(panels)) for city in cities for group in groups]
+
+
+def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
+    """Draw the cases in all cities: the first runs one by one, and the mean of them all."""
+    ax, count = style.axes(ax, (7, 3.6)), len(runs.replicates)
+    paths = _pooled(runs, runs.scenario.infected, None)
+    if len(paths) > 1:
+        shown = paths[:MOST_PATHS]
+        lines = ax.plot(runs.times, shown.T, color=style.VERMILION, alpha=0.35, linewidth=0.8)
+        lines[0].set_label("Each run" if len(shown) == count else f"The first {len(shown)} runs")
+    mean = f"Mean of {count:,} runs" if count > 1 else "One run"
+    ax.plot(runs.times, paths.mean(axis=0), color="#7a2e00", linewidth=2, label=mean)
+    ax.set_ylim(bottom=0)
+    ax.legend()
+    return _finish(ax, runs, "Cases (people)", "Cases")
+
+
+def plot_cities(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
+    """Draw mean prevalence as a heat map with a row a city, in the order that they peak."""
+    from matplotlib import colors, ticker
+
+    scenario = runs.scenario
+    counts = runs.counts if hasattr(runs, "counts") else runs.mean[None]
+    infected = np.isin(scenario.states, scenario.infected)
+    cases = np.ma.filled(counts[..., infected].sum(axis=-1), 0).mean(axis=0)
+    people = np.ma.filled(counts.sum(axis=-1).mean(axis=0), 0)
+    share = np.divide(cases, people, out=np.zeros_like(cases), where=people > 0).T
+    rows = np.argsort(-share.max(axis=1), kind="stable")[:MOST_CITIES]
+    rows = rows[np.argsort(np.where(share.any(axis=1), share.argmax(axis=1), np.inf)[rows])]
+    ax = style.axes(ax, (7.5, max(2.8, 1.2 + 0.125 * len(rows))))
+    mesh = ax.pcolormesh(
+        runs.times,
+        np.arange(len(rows)),
+        share[rows],
+        shading="nearest",
+        cmap="YlOrBr",
+        norm=colors.PowerNorm(0.5, 0, share.max() or 1),
+        rasterized=True,
+    )
+    names = [style.label(scenario.cities[row], 30) for row in rows]
+    ax.set_yticks(np.arange(len(rows)), names, size=7 if len(rows) > 20 else 9)
+    ax.invert_yaxis()
+    bar = ax.figure.colorbar(mesh, ax=ax, format=ticker.PercentFormatter(1), aspect=30)
+    bar.set_label("Cases among those present")
+    whole = len(rows) == len(scenario.cities)
+    return _finish(ax, runs, "City", "Each city" if whole else f"The {len(rows)} worst hit")

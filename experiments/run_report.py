@@ -1,0 +1,182 @@
+"""The report on an ensemble of runs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import abm
+from abm import estimates
+from abm.estimates import Estimate
+from abm.results.runs import Runs, Summary
+from experiments.plots import runs as plots
+from experiments.report import Figure, Report, Table
+from experiments.text import cell, counted, number
+
+SPREADSHEET_ROWS = 1_048_575
+
+
+def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
+    """Describe `runs`. `bulk` adds the long tables that only a folder holds."""
+    scenario, count, outcomes = runs.scenario, len(runs.replicates), _outcomes(runs)
+    heading = "mean (95% interval)" if count > 1 else "value"
+    frame = pd.DataFrame([outcomes[key] for key in outcomes], columns=["outcome", "estimate"])
+    caption = f"Each is a {heading} over the runs." * (count > 1)
+    final = _final(runs)
+    flat = any(estimate.low == estimate.high for estimate in final.to_numpy().flat)
+    same = "An interval has no width where every run gave the same count; more runs may not." * flat
+    tables = [
+        Table("estimates", "Outcomes", frame, caption),
+        Table("final", f"People present at {_moment(runs)}: {heading}", final, same),
+        *(_bulk(runs) if bulk else ()),
+    ]
+    files: dict[str, Callable[[Path], object]] = {}
+    if isinstance(runs, Runs):
+        files["runs.npz"] = runs.save
+    notes = _notes(runs)
+    if long := [table.name for table in tables if "csv" not in table.formats]:
+        notes.append(f"Too long for a spreadsheet, so saved as Parquet only: {', '.join(long)}.")
+    made = ("replicates", "first_replicate", "method", "approximate")
+    return Report(
+        title=f"{scenario.title or scenario.source} ({_kind(runs)})",
+        finding=_finding(runs, {key: estimate for key, (_, estimate) in outcomes.items()}),
+        tables=tables,
+        figures=_figures(runs),
+        notes=notes,
+        data={key: runs.provenance[key] for key in made}
+        | {"until": runs.times[-1], "outcomes": {key: outcomes[key][1] for key in outcomes}},
+        scenario=scenario,
+        seed=runs.seed,
+        files=files,
+    )
+
+
+def with_history(report: Report, runs: Runs | Summary) -> Report:
+    """Return `report` with the first run's line list, less its journeys, and who infected whom."""
+    replicate, tables = int(runs.replicates[0]), []
+    try:
+        history = abm.trace(runs.scenario, runs.seed, replicate, runs.times[-1], travel=False)
+        tables.append(_bulk_table("line-list", history.line_list))
+        tables.append(_bulk_table("transmission-tree", history.transmissions))
+        note = f"The line list, without journeys, and the transmission tree are of run {replicate}."
+    except abm.ScenarioError as error:
+        note = f"There is no {'transmission tree' if tables else 'line list'}. {error}"
+    return replace(report, tables=[*report.tables, *tables], notes=[*report.notes, note])
+
+
+def _kind(runs: Runs | Summary) -> str:
+    return counted(len(runs.replicates), "approximate run" if runs.approximate else "exact run")
+
+
+def _moment(runs: Runs | Summary) -> str:
+    return f"{runs.scenario.time_unit or 'time'} {number(runs.times[-1])}"
+
+
+def _mean(sample: np.ndarray) -> Estimate:
+    """Estimate the mean of something that cannot be negative."""
+    estimate = estimates.mean(sample)
+    return replace(estimate, low=0.0) if estimate.low < 0 else estimate
+
+
+def _outcomes(runs: Runs | Summary) -> dict[str, tuple[str, Estimate]]:
+    """Return each outcome under its key in the JSON, with its name in words."""
+    found, faded = {}, runs.fadeouts > 0
+
+    def share(happened: np.ndarray) -> Estimate:
+        return estimates.wilson(int(happened.sum()), len(happened))
+
+    if runs.scenario.infected:
+        found["final_size"] = "New infections", _mean(runs.final_size)
+        found["peak"] = "Most cases at once", _mean(runs.peak)
+        found["faded_out"] = "Share of runs with a fade-out", share(faded)
+        if faded.any():
+            among = "" if faded.all() else f", in the {counted(int(faded.sum()), 'run')} with one"
+            first = _mean(runs.extinction_time[faded])
+            found["first_fadeout_time"] = f"Time of the first fade-out{among}", first
+        if runs.scenario.last_import > -np.inf:
+            found["fadeouts"] = "Fade-outs", _mean(runs.fadeouts)
+            found["reintroductions"] = "Reintroductions", _mean(runs.reintroductions)
+            gone = share(np.isfinite(runs.elimination_time))
+            found["eliminated"] = "Share of runs where it ended for good", gone
+    return found | {"n_events": ("Events", _mean(runs.n_events))}
+
+
+def _finding(runs: Runs | Summary, outcomes: dict[str, Estimate]) -> str:
+    count, by = len(runs.replicates), f"By {_moment(runs)}"
+    if not runs.scenario.infected or not runs.peak.any():
+        why = "there was no case" if runs.scenario.infected else "no state counts as infected"
+        return f"{by} a run had {cell(outcomes['n_events'])} events; {why}."
+    faded = int((runs.fadeouts > 0).sum())
+    if count > 1:
+        fate = f"the infection had faded out in {faded:,} of {count:,} runs. A run averaged"
+    elif faded:
+        fate = f"the infection had faded out, at {number(runs.extinction_time[0])}. The run had"
+    else:
+        fate = "the infection had not faded out. The run had"
+    text = f"{by} {fate} {cell(outcomes['final_size'])} new infections"
+    text += f" and a peak of {cell(outcomes['peak'])} cases."
+    if "reintroductions" in outcomes:
+        text += f" Imports brought it back {cell(outcomes['reintroductions'])} times a run."
+    return text
+
+
+def _final(runs: Runs | Summary) -> pd.DataFrame:
+    scenario, count = runs.scenario, len(runs.replicates)
+    if isinstance(runs, Runs):
+        last = np.ma.filled(runs.counts[:, -1].astype(float), np.nan)
+        mean, spread = last.mean(axis=0), last.std(axis=0, ddof=min(1, count - 1))
+    else:
+        mean, spread = runs.mean[-1], runs.sd[-1]
+    half = estimates.student_half_width(spread, count)
+    cells = np.vectorize(Estimate, [object])(mean, np.maximum(mean - half, 0), mean + half)
+    return pd.DataFrame(cells, pd.Index(scenario.cities, name="city"), list(scenario.states))
+
+
+def _bulk(runs: Runs | Summary) -> list[Table]:
+    frames = {"summary": runs.summary(), "outcomes": runs.outcomes()}
+    if isinstance(runs, Runs):
+        frames |= {"counts": runs.to_frame(), "incidence": runs.incidence_frame()}
+        if runs.scenario.routes.round_trip.any():
+            frames["counts-by-residence"] = runs.to_frame("residence")
+        if runs.scenario.ages:
+            frames["counts-by-age"] = runs.to_frame("age")
+    return [_bulk_table(name, frame, runs.method) for name, frame in frames.items()]
+
+
+def _bulk_table(name: str, frame: pd.DataFrame, method: str = "exact") -> Table:
+    """Return a table that is only saved. If it is approximate, every row says so."""
+    formats = ("csv", "parquet") if len(frame) <= SPREADSHEET_ROWS else ("parquet",)
+    frame = frame if method == "exact" else frame.assign(approximate=True)
+    return Table(name, name, frame, show=False, formats=formats)
+
+
+def _figures(runs: Runs | Summary) -> list[Figure]:
+    banded = isinstance(runs, Runs) and len(runs.replicates) > 1
+    caption = "The mean in each state" + ", with a band over the middle 90% of runs" * banded
+    figures = [Figure("states", f"{caption}.", partial(plots.plot_panels, runs))]
+    if runs.scenario.infected:
+        caption = "The people in an infected state, in all cities."
+        figures.insert(0, Figure("cases", caption, partial(plots.plot_cases, runs)))
+        if len(runs.scenario.cities) > plots.MOST_PANELS:
+            caption = "Mean prevalence in each city, in the order that they peak."
+            figures.append(Figure("cities", caption, partial(plots.plot_cities, runs)))
+    return figures
+
+
+def _notes(runs: Runs | Summary) -> list[str]:
+    notes = []
+    if runs.approximate:
+        notes.append(
+            "These runs are approximate (tau-leaping); the intervals leave that error out."
+        )
+    if len(runs.replicates) == 1:
+        notes.append("One run gives no interval for a mean. Ask for more with --replicates.")
+    if isinstance(runs, Summary):
+        notes.append(
+            "The trajectories were too large to keep, so there are only their means and spreads "
+            "and each run's outcomes. Replay run K with --first-replicate K --replicates 1."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""The live viewer: Mesa's SolaraViz on an `EpidemicModel`. It needs the `viz` extra."""

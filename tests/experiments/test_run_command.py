@@ -1,0 +1,122 @@
+import json
+import math
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import abm
+from experiments import cli, plots
+from experiments.commands import run
+from tests.builders import build, town
+
+
+@pytest.fixture
+def result(capsys):
+    def ask(*arguments):
+        assert cli.invoke(["run", *arguments, "--json"]) == 0
+        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+    return ask
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(scenario):
+        (tmp_path / "model.toml").write_text(scenario.to_toml(), encoding="utf-8")
+        return tmp_path / "model.toml"
+
+    return save
+
+
+def near(estimate, exact):
+    """Whether `exact` is within 3.9 standard errors: a two-sided test at 1e-4."""
+    return abs(estimate["value"] - exact) < estimate["high"] - estimate["low"]
+
+
+def test_one_case_recovers_at_an_exponential_time(result, saved):
+    path = saved(build("SI", "I", ["I -> S : 1"], town(1, I=1)))
+    outcomes = result(path, "--until", 1, "--replicates", 4000, "--seed", 1)["outcomes"]
+    assert near(outcomes["faded_out"], 1 - math.exp(-1))
+    assert near(outcomes["first_fadeout_time"], 1 - 1 / (math.e - 1))  # given that it is before 1
+
+
+def test_an_import_is_a_reintroduction_and_not_an_end(result, saved):
+    later = [{"at": 9.999, "move": "S -> I", "count": 5}]
+    path = saved(build("SI", "I", ["I -> S : 5"], town(9, I=1), interventions=later))
+    outcomes = result(path, "--seed", 1)["outcomes"]
+    values = [outcomes[key]["value"] for key in ("fadeouts", "reintroductions", "eliminated")]
+    assert values == [1, 1, 0]
+
+
+def test_the_reported_command_repeats_a_run_whose_seed_was_drawn(result):
+    first = result("sir")
+    again = result(*shlex.split(first["provenance"]["command"])[2:])
+    assert (again["seed"], again["tables"]) == (first["seed"], first["tables"])
+
+
+def test_the_scenario_options_apply(result):
+    arguments = ["--set", "g=0", "--scale", 100, "--from-dfe", "--until", 1e-9, "--replicates", 1]
+    city = result("two-cities", *arguments)["tables"]["final"][1]
+    births = 1 / (75 * 365)
+    assert city["V"] == round(150_000 * 0.1 / (0.1 + 0.01 + births))
+    assert city["V_low"] is None
+
+
+def test_too_many_trajectories_are_summarised_with_the_same_answer(result, monkeypatch, tmp_path):
+    whole = result("sir", "--seed", 1)
+    monkeypatch.setattr(run, "MOST_KEPT_BYTES", 0)
+    brief = result("sir", "--seed", 1, "--out", tmp_path)
+    assert brief["outcomes"] == whole["outcomes"]
+    assert brief["tables"]["final"][0] == pytest.approx(whole["tables"]["final"][0])
+    assert "too large to keep" in brief["notes"][0]
+    assert not (tmp_path / "counts.csv").exists()
+
+
+def test_leaping_is_labelled(result):
+    printed = result("sir", "--method", "leap", "--seed", 1)
+    assert printed["approximate"]
+    assert "approximate" in printed["title"]
+    assert "approximate" in printed["notes"][0]
+
+
+def test_a_scenario_with_no_infection_runs(result, saved):
+    printed = result(saved(build("S", "", ["S -> : 100"], town(7))), "--seed", 1)
+    assert list(printed["outcomes"]) == ["n_events"]
+    assert printed["outcomes"]["n_events"]["value"] == 7
+
+
+def test_the_folder_holds_the_runs_and_who_infected_whom(result, tmp_path):
+    chosen = ["--seed", 3, "--first-replicate", 5, "--replicates", 2, "--until", 50, "--points", 6]
+    result("two-cities", *chosen, "--trace", "--out", tmp_path)
+    expected = abm.simulate(abm.load("two-cities"), 7, 3, np.linspace(0, 50, 6))
+    assert (abm.load_runs(tmp_path / "runs.npz").counts == expected.counts[5:]).all()
+    for frame in (
+        pd.read_csv(tmp_path / "counts.csv"),
+        pd.read_parquet(tmp_path / "counts.parquet"),
+    ):
+        assert frame["count"].tolist() == expected.counts[5:].ravel().tolist()
+    tree = pd.read_csv(tmp_path / "transmission-tree.csv")
+    assert tree["infector"].notna().sum() == expected.final_size[5]
+    assert (tmp_path / "cases.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "cases.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("plot", ["plot_cases", "plot_states", "plot_cities"])
+def test_a_plot_draws_awkward_names_on_the_axes_it_is_given(plot):
+    cities = {"$\\frac{$": {"population": 5, "initial": {"I": 2}}, "Empty": {"population": 0}}
+    runs = abm.simulate(build("SI", "I", ["I -> S : 1"], cities, time_unit="$^$"), 3, 1)
+    ax = Figure().subplots()
+    assert getattr(plots, plot)(runs, ax=ax) is ax
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel() == r"Time (\$^\$)"
+
+
+def test_the_mean_of_cases_counts_a_stopped_run_as_none():
+    scenario = build("SI", "I", ["I -> S : 0.2"], town(1, I=1))
+    stopped = abm.simulate(scenario, 50, 1, stop_at_extinction=True)
+    line = plots.plot_cases(stopped, Figure().subplots()).lines[-1]
+    alive = (stopped.extinction_time[:, None] > stopped.times).mean(axis=0)
+    assert line.get_ydata() == pytest.approx(alive)
