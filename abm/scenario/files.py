@@ -9,6 +9,7 @@ from typing import Any
 from abm import limits
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario.scenario import Scenario, assemble
+from abm.scenario.tabulated.columns import Folder
 from abm.scenario.tabulated.expand import files_in
 from abm.tables.text import decode, read_bytes
 
@@ -59,7 +60,7 @@ def referenced_files(name: str | os.PathLike[str]) -> dict[str, Path]:
     """Return the tables that a copy of a scenario needs: each path as written, and its file."""
     path = find(name)
     with at(str(name)):
-        return {file: path.parent / file for file in files_in(_read(path)[0])}
+        return {file: Folder(path.parent).locate(file) for file in files_in(_read(path)[0])}
 
 
 def _read(path: Path) -> tuple[dict[str, Any], list[str]]:

@@ -185,6 +185,10 @@ class Reader:
             node = self._parameters.constant(text)
         self.used |= ex.parameter_names(node)
         value = self._values.whole(node).ravel()
+        if not np.isfinite(value if len(value) == 1 or not cities else value[list(cities)]).all():
+            raise ScenarioError(
+                f"{name}: {quoted(text)} is not finite. Check it for a division by 0."
+            )
         if len(value) == 1:
             return [Override(name, value[0], cities, multiply)]
         return [Override(name, value[c], (c,), multiply) for c in cities or range(len(value))]

@@ -82,10 +82,12 @@ class Mixing:
         """Keep a share of contacts within the city, and pool the rest in proportion."""
         cities = np.arange(len(self._cities))
         activity, within = (values.evaluate(x, city=cities) + 0 * cities for x in self.expressions)
-        if not (np.all(activity >= 0) and np.all((within >= 0) & (within <= 1))):
+        if not (
+            np.all((activity >= 0) & (activity < 1e100)) and np.all((within >= 0) & (within <= 1))
+        ):
             raise ScenarioError(
                 "mixing.preferential: a value is out of range. "
-                "Keep `within` between 0 and 1, and `activity` at 0 or more."
+                "Keep `within` between 0 and 1, and `activity` finite and not negative."
             )
         offered = (1 - within) * activity * values["population"][..., 0, 0, 0, 0]
         total = offered.sum(axis=-1, keepdims=True)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from abm import limits
 from abm.errors import ScenarioError, quoted, unknown
@@ -21,7 +21,8 @@ def _number(value: Any) -> Any:
         raise ValueError("write a number, without quotes")
     if not abs(cast(float, value)) < 1e300:
         raise ValueError("write a finite number")
-    return int(value) if isinstance(value, numbers.Integral) else float(value)
+    number = float(value)
+    return int(value) if isinstance(value, numbers.Integral) and abs(number) < 2**53 else number
 
 
 def _formula(value: Any) -> Any:
@@ -30,12 +31,18 @@ def _formula(value: Any) -> Any:
     return str(value) if isinstance(value, str) else _number(value)
 
 
+def _invertible(value: float) -> float:
+    if value < 1e-100:
+        raise ValueError("write a larger number")
+    return value
+
+
 def _definition(value: Any) -> Any:
     return value if isinstance(value, Mapping) else _formula(value)
 
 
 Real = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[Real, Field(gt=0)]
+Positive = Annotated[Real, Field(gt=0), AfterValidator(_invertible)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Formula = Annotated[Any, BeforeValidator(_formula)]

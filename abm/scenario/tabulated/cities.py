@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from abm import limits
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import schema
 from abm.scenario.parser import NAME, RESERVED
@@ -135,6 +136,8 @@ def population_of(name: str, city: Mapping[str, Any]) -> float:
             f"cities.{name}.population: {quoted(people)} cannot be used to merge cities or to "
             "turn counts of travellers into rates. Write a number of 0 or more."
         )
+    with at(f"cities.{name}.population"):
+        limits.require(people, limits.PEOPLE, "people", "Use fewer.")
     return float(people)
 
 

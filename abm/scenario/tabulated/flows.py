@@ -67,7 +67,7 @@ def setting(section: keys.Travel, key: str, most: float = np.inf) -> float:
             value = float(ex.evaluate(parse(written, Names()), lambda leaf: np.nan))
         except ScenarioError:
             value = np.nan
-        if not (0 < value <= most and np.isfinite(value)):
+        if not (1e-100 < value <= min(most, 1e100)):
             bound = f" and at most {most:g}" if most < np.inf else ""
             raise ScenarioError(
                 f"{quoted(written)} cannot be used. Give a number above 0{bound}, or arithmetic "
@@ -131,7 +131,7 @@ def _returns(table: Table, found: dict[str, str], section: keys.Travel) -> np.nd
         back = table.formulas(found["return"])
     elif "stay" in found:
         stay = table.numbers(found["stay"], blank=True)
-        if (wrong := stay < 1e-300).any():
+        if (wrong := stay < 1e-100).any():
             raise table.fault(found["stay"], int(wrong.argmax()), "give a stay longer than 0.")
         back = [None if np.isnan(value) else 1 / value for value in stay.tolist()]
     shared = shared_return(section)
