@@ -26,7 +26,7 @@ from odecheck.extinction import scope
 from odecheck.extinction.result import Result
 from odecheck.extinction.traits import quadrature
 from odecheck.jacobian import Jacobian
-from odecheck.next_generation import NextGeneration, case_rates
+from odecheck.next_generation import NextGeneration
 from odecheck.steady import reachable
 
 _FAR = 0.02  # the share of people, or of R0, by which a start may differ from the DFE unremarked
@@ -109,7 +109,7 @@ class _Equation:
 def _can_recover(generation: NextGeneration) -> np.ndarray:
     """Say for each infected stratum whether its people can ever cease to be cases."""
     field, infected = generation.field, np.append(generation.scenario.strata.infected, False)
-    used = case_rates(field, generation.dfe) > 0
+    used = field.from_case & (field.rates(generation.dfe + 1e-100 * infected[:-1]) > 1e-50)
     within = used & infected[field.target]
     last = np.zeros(field.size, dtype=bool)
     last[field.source[used & ~within]] = True
