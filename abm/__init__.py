@@ -7,17 +7,48 @@ from abm.lazy import lazy_names
 from abm.version import __version__
 
 if TYPE_CHECKING:
+    from abm.agents.history import History, trace
+    from abm.agents.model import EpidemicModel
+    from abm.agents.person import Event, Person
     from abm.estimates import Estimate
+    from abm.results.runs import Runs, Summary, load_runs
     from abm.scenario.files import load
     from abm.scenario.scenario import Scenario
+    from abm.simulation import simulate, summarise
 
-__all__ = ["Estimate", "Scenario", "ScenarioError", "__version__", "load"]
+__all__ = [
+    "EpidemicModel",
+    "Estimate",
+    "Event",
+    "History",
+    "Person",
+    "Runs",
+    "Scenario",
+    "ScenarioError",
+    "Summary",
+    "__version__",
+    "load",
+    "load_runs",
+    "simulate",
+    "summarise",
+    "trace",
+]
 
 __getattr__ = lazy_names(
     __name__,
     {
+        "EpidemicModel": "abm.agents.model",
         "Estimate": "abm.estimates",
+        "Event": "abm.agents.person",
+        "History": "abm.agents.history",
+        "Person": "abm.agents.person",
+        "Runs": "abm.results.runs",
         "Scenario": "abm.scenario.scenario",
+        "Summary": "abm.results.runs",
         "load": "abm.scenario.files",
+        "load_runs": "abm.results.runs",
+        "simulate": "abm.simulation",
+        "summarise": "abm.simulation",
+        "trace": "abm.agents.history",
     },
 )

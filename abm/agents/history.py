@@ -1,0 +1,230 @@
+"""The line list and the transmission tree of one run."""
+
+import html
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from abm import limits
+from abm.channels.table import NOBODY, causes
+from abm.engine.people.infectors import untraceable
+from abm.engine.people.run import TrackedRun
+from abm.engine.seeds import choose_seed, whole_number
+from abm.errors import ScenarioError
+from abm.estimates import wilson
+from abm.scenario.scenario import Scenario
+from abm.simulation import output_times
+from abm.version import ENGINE_VERSION, __version__
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_ROW = np.dtype(
+    [("time", "f8"), ("person", "i8"), ("infector", "i8"), ("infection", "?")]
+    + [(name, "i4") for name in ("name", "source", "target", "infector_stratum")]
+)
+_BYTES_A_ROW = 200  # with the tables made from it
+
+
+def trace(
+    scenario: Scenario,
+    seed: int | None = None,
+    replicate: int = 0,
+    until: float | None = None,
+    *,
+    travel: bool = True,
+) -> "History":
+    """Replay one run of `simulate` with its people, and record what happens to each.
+
+    `until` is the scenario's duration by default. `travel=False` leaves journeys out of the
+    record, which in a commuting model are nearly all of it.
+    """
+    end = float(output_times(scenario, scenario.duration if until is None else until)[-1])
+    seed, replicate = choose_seed(seed), whole_number(replicate, "replicate")
+    run = TrackedRun(scenario, seed, replicate, traced=not untraceable(scenario))
+    moves = [item.move for item in scenario.interventions if item.move]
+    names = list(dict.fromkeys(cause.name for cause in (*causes(scenario), *moves)))
+    name_of = np.array([names.index(cause.name) for cause in causes(scenario)], dtype=int)
+    rules, strata = scenario.disease.rules, scenario.strata
+    shown = [rule.transition is not None or rule.kind == "ageing" for rule in rules]
+    listed = np.array(shown + [travel] * len(scenario.journeys), dtype=bool)
+    parts, total = [np.zeros(0, _ROW)], 0
+    for (log, table, move), trail in run.trails(end):
+        keep = np.full(len(log), True) if move else listed[table["cause"][log["channel"]]]
+        channel, mark = table[log["channel"][keep]], trail[keep]
+        # A replacement is two rows: the death, then the birth.
+        rows = np.zeros((len(mark), 2), _ROW)
+        rows["time"] = log["time"][keep, None]
+        rows["name"] = names.index(move.name) if move else name_of[channel["cause"], None]
+        rows["source"] = rows["target"] = rows["infector"] = NOBODY
+        rows["person"] = np.column_stack([mark["person"], mark["newborn"]])
+        rows["source"][:, 0] = channel["source"]
+        arrives = np.arange(len(mark)), channel["newborn"].astype(int)
+        for name in ("target", "infection"):
+            rows[name][arrives] = channel[name]
+        for name in ("infector", "infector_stratum"):
+            rows[name][arrives] = mark[name]
+        parts.append(rows[rows["person"] != NOBODY])
+        total += len(parts[-1]) * _BYTES_A_ROW
+        fix = "Trace a shorter time or a smaller scale, or leave travel out."
+        limits.require(total, limits.OUTPUT_BYTES, "bytes of events", fix)
+    first = np.repeat(np.flatnonzero(strata.infected), scenario.initial[strata.infected])
+    before = np.cumsum(scenario.initial * ~strata.infected)[first]
+    initial = np.zeros(len(first), _ROW)
+    initial["person"], initial["target"] = before + np.arange(len(first)) + 1, first
+    return History(scenario, seed, replicate, end, np.concatenate(parts), initial, names)
+
+
+class History:
+    """What happened to each person in one run. People have their `unique_id` as agents."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int,
+        replicate: int,
+        until: float,
+        rows: np.ndarray,
+        initial: np.ndarray,
+        names: list[str],
+    ) -> None:
+        self.scenario, self.seed, self.replicate, self.until = scenario, seed, replicate, until
+        self._rows, self._initial, self._names = rows, initial, names
+        self.provenance = {
+            "scenario": scenario.source,
+            "scenario_digest": scenario.digest,
+            "seed": seed,
+            "replicate": replicate,
+            "version": __version__,
+            "engine_version": ENGINE_VERSION,
+        }
+
+    def _frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+        frame = pd.DataFrame(columns)
+        frame.attrs.update(self.provenance)
+        return frame
+
+    def _label(self, axis: str, stratum: np.ndarray) -> pd.Categorical:
+        scenario = self.scenario
+        labels = {"state": scenario.states, "age": scenario.ages}.get(axis, scenario.cities)
+        codes = np.where(stratum == NOBODY, -1, getattr(scenario.strata, axis)[stratum])
+        return pd.Categorical.from_codes(codes, labels)
+
+    @cached_property
+    def line_list(self) -> pd.DataFrame:
+        """A row for each event of each person, in order of time."""
+        rows = self._rows
+        source, target = rows["source"], rows["target"]
+        latest = np.where(target == NOBODY, source, target)
+        return self._frame(
+            {
+                "time": rows["time"],
+                "person": rows["person"],
+                "event": pd.Categorical.from_codes(rows["name"], self._names),
+                "residence": self._label("residence", latest),
+                **({"age": self._label("age", latest)} if self.scenario.ages else {}),
+                "old_state": self._label("state", source),
+                "new_state": self._label("state", target),
+                "old_location": self._label("location", source),
+                "new_location": self._label("location", target),
+                "infection": rows["infection"],
+                "infector": _or_missing(rows["infector"]),
+            }
+        )
+
+    @cached_property
+    def transmissions(self) -> pd.DataFrame:
+        """A row for each case; someone infected twice is two cases.
+
+        `origin` is "initial", "import" or "transmission". `ended` is inf for a case still going,
+        whose `offspring` may yet grow. `generation_interval` is missing unless the time of the
+        infector's own infection is known.
+        """
+        if reason := untraceable(self.scenario):
+            raise ScenarioError(f"{self.scenario.source}: {reason}")
+        infected = np.append(self.scenario.strata.infected, False)
+        rows = self._rows
+        rows = rows[rows["infection"] | (infected[rows["source"]] & ~infected[rows["target"]])]
+        cases = np.concatenate([self._initial, rows[rows["infection"]]])
+        initial = np.arange(len(cases)) < len(self._initial)
+        cases["infector"][initial] = NOBODY
+        parent, generation = np.full(len(cases), NOBODY), np.zeros(len(cases), dtype=np.int64)
+        ended, number = np.full(len(cases), math.inf), len(self._initial)
+        latest = {person: case for case, person in enumerate(self._initial["person"].tolist())}
+        for time, person, infector, starts in rows[
+            ["time", "person", "infector", "infection"]
+        ].tolist():
+            if not starts:
+                ended[latest[person]] = time
+                continue
+            if infector != NOBODY:
+                parent[number] = latest[infector]
+                generation[number] = generation[latest[infector]] + 1
+            latest[person], number = number, number + 1
+        caught = parent != NOBODY
+        met = np.where(caught, cases["infector_stratum"], NOBODY)
+        timed = caught & ~initial[parent]
+        return self._frame(
+            {
+                "case": np.arange(len(cases)),
+                "person": cases["person"],
+                "time": cases["time"],
+                "ended": ended,
+                "residence": self._label("residence", cases["target"]),
+                "location": self._label("location", cases["target"]),
+                "origin": np.where(initial, "initial", np.where(caught, "transmission", "import")),
+                "infector": _or_missing(cases["infector"]),
+                "infector_case": _or_missing(parent),
+                "infector_residence": self._label("residence", met),
+                "generation": generation,
+                "generation_interval": np.where(
+                    timed, cases["time"] - cases["time"][parent], np.nan
+                ),
+                "offspring": np.bincount(parent[caught], minlength=len(cases)),
+            }
+        )
+
+    def tree(self) -> "nx.DiGraph":
+        """Return who infected whom. Nodes are cases, holding their rows of `transmissions`."""
+        import networkx as nx
+
+        table, graph = self.transmissions, nx.DiGraph(**self.provenance)
+        graph.add_nodes_from(table.set_index("case").to_dict("index").items())
+        links = table.dropna(subset="infector_case")
+        graph.add_edges_from(
+            zip(links["infector_case"].tolist(), links["case"].tolist(), strict=True)
+        )
+        return graph
+
+    def caught_elsewhere(self, confidence: float = 0.95) -> pd.DataFrame:
+        """Return, by city, the shares of its residents' cases caught away, and from outsiders.
+
+        Wilson's intervals take the cases of this run as independent, so they are too narrow to
+        describe the spread between runs.
+        """
+        table = self.transmissions.query("origin == 'transmission'")
+        rows = []
+        for city, cases in table.groupby("residence", observed=True):
+            row: dict[str, Any] = {"city": city, "cases": len(cases)}
+            for name, column in (("away", "location"), ("from_outsiders", "infector_residence")):
+                share = wilson(int((cases[column] != city).sum()), len(cases), confidence)
+                row |= {name: share.value, f"{name}_low": share.low, f"{name}_high": share.high}
+            rows.append(row)
+        return self._frame({key: [row[key] for row in rows] for key in (rows or [{}])[0]})
+
+    def __repr__(self) -> str:
+        return (
+            f"<History: {len(self._rows):,} events of {self.scenario.source!r} to "
+            f"t = {self.until:g}, seed {self.seed}, replicate {self.replicate}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.line_list.to_html(max_rows=10, index=False)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+
+
+def _or_missing(numbers: np.ndarray) -> Any:
+    return pd.arrays.IntegerArray(numbers.astype(np.int64), numbers == NOBODY)

@@ -1,0 +1,190 @@
+"""The Mesa model of one run."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from abm.agents import compatibility
+from abm.agents.compatibility import mesa
+from abm.agents.person import Person
+from abm.agents.roster import Roster
+from abm.engine.seeds import choose_seed, derive, whole_number
+from abm.errors import ScenarioError, quoted
+from abm.scenario.scenario import Scenario
+
+_ROUNDING = 1e-9  # of a step: three steps of 0.1 reach 0.3
+
+
+def _total(state: int, model: "EpidemicModel") -> int:
+    return int(model.stratum_counts[model.scenario.strata.state == state].sum())
+
+
+class EpidemicModel(mesa.Model):
+    """One exact run, person by person. While agents only watch, it replays a run of `simulate`.
+
+    Args:
+        scenario: What to simulate.
+        rng: The seed, kept as `seed`; or a NumPy generator, or None, to draw one.
+        replicate: Which run of that seed.
+        dt: The time that `step` advances by. It has no effect on the epidemic itself.
+        person_class: `Person`, or a subclass.
+        datacollector: Collected at time 0 and after each step. By default it has `time` and
+            the number of people in each state.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        rng: Any = None,
+        *,
+        replicate: int = 0,
+        dt: float = 1.0,
+        person_class: type[Person] = Person,
+        datacollector: Any = None,
+    ) -> None:
+        if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+            rng = np.random.default_rng(rng).integers(10**12)
+        if not 0 < dt < math.inf:
+            raise ScenarioError(f"dt is {quoted(dt)}. Use a time of more than 0.")
+        if not (isinstance(person_class, type) and issubclass(person_class, Person)):
+            raise ScenarioError(f"person_class is {quoted(person_class)}. Subclass abm.Person.")
+        self._epidemic, self.dt = scenario, float(dt)
+        self.seed, self.replicate = choose_seed(rng), whole_number(replicate, "replicate")
+        super().__init__(rng=derive(self.seed, "mesa", self.replicate))
+        compatibility.take_over_clock(self)
+        self.step = self._counted_step  # type: ignore[method-assign]
+        self.time = 0.0
+        self._origin, self._ticks = 0.0, 0  # steps end at origin + ticks * dt
+        self._due: float | None = None
+        self._horizon, self._finished = scenario.duration, False
+        self.roster = Roster(self, person_class)
+        totals = {name: functools.partial(_total, n) for n, name in enumerate(scenario.states)}
+        self.datacollector = datacollector or mesa.DataCollector({"time": "time", **totals})
+        self._collector = self.datacollector
+        self._started = False
+        if any(item.at == 0 for item in scenario.interventions):
+            self.roster.advance(0.0)
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario being run."""
+        return self._epidemic
+
+    @scenario.setter
+    def scenario(self, scenario: Any) -> None:
+        # Mesa 3.5 assigns an object of its own here as it starts.
+        if isinstance(scenario, Scenario) and scenario is not self._epidemic:
+            raise AttributeError("a model's scenario cannot be changed. Make a new model.")
+
+    @property
+    def agents(self) -> Any:
+        """The `AgentSet` of everyone alive."""
+        self.roster.persons()
+        return super().agents
+
+    @property
+    def agents_by_type(self) -> Any:
+        """The `AgentSet` of each class of agent."""
+        self.roster.persons()
+        return super().agents_by_type
+
+    @property
+    def agent_types(self) -> list[type]:
+        """The classes of the agents."""
+        return list(self.agents_by_type)
+
+    @property
+    def stratum_counts(self) -> np.ndarray:
+        """The people now in each stratum."""
+        return self.roster.run.head_counts
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The people now, as [city, state], by where they are."""
+        return self.scenario.strata.by_location(self.stratum_counts)
+
+    @property
+    def n_events(self) -> int:
+        """The events so far."""
+        return int(self.roster.run.ledger["events"])
+
+    def register_agent(self, agent: Any) -> None:
+        """Register an agent. A person's `unique_id` is their id in `abm.trace`."""
+        identity = self.roster.newest_id if isinstance(agent, Person) else self.roster.spare_id()
+        super().register_agent(agent)
+        agent.unique_id = identity
+        compatibility.forget_ids(self)
+
+    def remove_all_agents(self) -> None:
+        """Remove everyone."""
+        self.roster.persons()
+        super().remove_all_agents()
+
+    def step(self) -> None:
+        """Advance by `dt`, let each person take their `step`, and collect the data."""
+        if self._due is None and self._tick(0) < self.time - _ROUNDING * self.dt:
+            self._origin, self._ticks = self.time, 0
+        end, self._due = self._tick(1) if self._due is None else self._due, None
+        self._ticks += 1
+        self._advance(end)
+        if self.roster.overrides("step"):
+            self.agents.select(agent_type=Person).shuffle_do(_step_if_alive)
+        self._collector.collect(self)
+        if self.time >= self._horizon - _ROUNDING * self.dt and self.running:
+            self.running, self._finished = False, True
+
+    def run_until(self, end_time: float) -> None:
+        """Take steps up to `end_time`, and any part of one left over, while `running` holds."""
+        if not self.time <= end_time < math.inf:
+            raise ScenarioError(
+                f"the time is {self.time:g}. Run until then or later, not {end_time}."
+            )
+        if self._finished:  # the scenario's duration is only a default
+            self.running, self._finished = True, False
+        self._start()
+        self._horizon = max(self.scenario.duration, end_time + self.dt * (end_time > self._horizon))
+        while self.running and self._tick(1) <= end_time + _ROUNDING * self.dt:
+            ticks, self._due = self._ticks, min(self._tick(1), float(end_time))
+            self.step()
+            if self._ticks == ticks:
+                raise RuntimeError("step() did not advance time. Have it call super().step().")
+        if self.running or self._finished:
+            self._advance(float(end_time))
+        self._horizon = self.scenario.duration
+
+    def run_for(self, duration: float) -> None:
+        """Run on for `duration`."""
+        self.run_until(self.time + duration)
+
+    def run_model(self) -> None:
+        """Run until the scenario's duration, or until `running` is set to False."""
+        self.run_until(max(self.time, self.scenario.duration))
+
+    def _tick(self, ahead: int) -> float:
+        return self._origin + (self._ticks + ahead) * self.dt
+
+    def _start(self) -> None:
+        """Collect time 0 only now, so that a subclass's or a script's set-up is counted."""
+        if not self._started:
+            self._started = True
+            self._collector.collect(self)
+
+    def _counted_step(self) -> None:
+        self._start()
+        self.steps += 1
+        type(self).step(self)
+
+    def _advance(self, end: float) -> None:
+        for event in compatibility.due_events(self, end):
+            self.roster.advance(event.time)
+            self.time = event.time
+            event.execute()
+        self.roster.advance(end)
+        self.time = end
+
+
+def _step_if_alive(person: Person) -> None:
+    if person.alive:
+        person.step()

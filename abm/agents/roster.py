@@ -1,0 +1,148 @@
+"""Keep `Person` objects in step with the rows of a tracked run."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abm.agents.person import Event, Person
+from abm.channels.table import NOBODY, causes
+from abm.engine.people.infectors import untraceable
+from abm.engine.people.run import TrackedRun
+from abm.engine.run import BLOCK, Block
+from abm.errors import ScenarioError
+
+if TYPE_CHECKING:
+    from abm.agents.model import EpidemicModel
+
+
+class Roster:
+    """The people of a model. Their objects are made only once something needs them."""
+
+    def __init__(self, model: "EpidemicModel", person_class: type[Person]) -> None:
+        self._model, self._class = model, person_class
+        self._hears = self.overrides("on_transition")
+        traced = self._hears and not untraceable(model.scenario)
+        self.run = TrackedRun(model.scenario, model.seed, model.replicate, traced=traced)
+        self._causes = causes(model.scenario)
+        self._persons: dict[int, Person] | None = None
+        self._vacant: tuple[int, int] | None = None  # the row and id of the Person being made
+
+    def overrides(self, method: str) -> bool:
+        """Say whether the people have their own version of one of `Person`'s methods."""
+        return getattr(self._class, method) is not getattr(Person, method)
+
+    def persons(self) -> dict[int, Person]:
+        """Return everyone by row, making their objects if this is the first time."""
+        if self._persons is None:
+            self._persons, people = {}, self.run.people
+            rows = np.flatnonzero(people.rows["stratum"][: people.stock["rows"][0]] != NOBODY)
+            for row in rows[np.argsort(people.ids[rows])].tolist():
+                self._make(row, int(people.ids[row]))
+        return self._persons
+
+    def _make(self, row: int, identity: int) -> Person:
+        self._vacant = row, identity
+        return self._class(self._model)
+
+    def enrol(
+        self, person: Person, residence: str | None, state: str | None, location: str | None
+    ) -> int:
+        """Return the row of a `Person` being made, adding one to the epidemic if it is new."""
+        persons, scenario = self.persons(), self._model.scenario
+        if self._vacant is not None:
+            (row, self.newest_id), self._vacant = self._vacant, None
+        elif residence is None:
+            raise ScenarioError("a new Person needs a home. Give its `residence`.")
+        else:
+            row = self.move(
+                NOBODY, scenario.strata.find(state or scenario.states[0], residence, location)
+            )
+            self.newest_id = int(self.run.people.ids[row])
+            self._hears |= type(person).on_transition is not Person.on_transition
+        persons[row] = person
+        return row
+
+    def spare_id(self) -> int:
+        """Return an id that no person will have, for another kind of agent."""
+        ids = self.run.people.stock["ids"]
+        ids += 1
+        return int(ids[0])
+
+    def stratum(self, row: int) -> int:
+        """Return the stratum of a living person."""
+        return int(self.run.people.rows["stratum"][row])
+
+    def move(self, row: int, target: int) -> int:
+        """Change a person now; see `TrackedRun.change`."""
+        return self.run.change(row, target, self._model.time)
+
+    def dismiss(self, person: Person) -> None:
+        """Take a person out of the epidemic now."""
+        row, stratum = person.row, self.stratum(person.row)
+        self.move(row, NOBODY)
+        self._retire(row, stratum)
+
+    def _retire(self, row: int, stratum: int) -> Person:
+        person = self.persons().pop(row)
+        person.row, person.last_stratum = NOBODY, stratum
+        return person
+
+    def advance(self, until: float) -> None:
+        """Run up to `until`. Code of the user's never sees the run ahead of its event."""
+        attentive = self._hears or self._class is not Person
+        if attentive:
+            self.persons()
+        singly = self._hears or self.overrides("__init__") or self.overrides("remove")
+        for block, trail in self.run.trails(until, 1 if singly else BLOCK):
+            if singly and len(trail):
+                self._model.time = float(block.log["time"][0])
+            if self._hears:
+                self._announce(block, trail)
+            elif self._persons is not None:
+                channels = block.table[block.log["channel"]]
+                for event in np.flatnonzero(channels["newborn"] | (channels["target"] == NOBODY)):
+                    self._turn_over(channels[event], trail[event])
+
+    def _turn_over(self, channel: Any, mark: Any) -> tuple[Person | None, Person | None]:
+        """Return who died and who was born in an event, having seen to their objects."""
+        dead = born = None
+        if mark["row"] != NOBODY:
+            dead = self._retire(int(mark["row"]), int(channel["source"]))
+            dead.remove()
+        if channel["newborn"]:
+            born = self._make(int(mark["newborn_row"]), int(mark["newborn"]))
+        return dead, born
+
+    def _announce(self, block: Block, trail: np.ndarray) -> None:
+        persons, news = self.persons(), []
+        for number, mark in zip(block.log["channel"].tolist(), trail, strict=True):
+            channel = block.table[number]
+            source, target = int(channel["source"]), int(channel["target"])
+            cause = block.move or self._causes[channel["cause"]]
+            caught = {"infection": bool(channel["infection"])}
+            caught |= {"infector": persons.get(int(mark["infector_row"]))}  # type: ignore[dict-item]
+            if channel["newborn"] or target == NOBODY:
+                dead, born = self._turn_over(channel, mark)
+                if dead:
+                    news.append((dead, self._event(cause.name, "death", source, NOBODY)))
+                if born:
+                    news.append((born, self._event(cause.name, "birth", NOBODY, target, **caught)))
+                continue
+            kind = "change" if block.move else getattr(cause, "kind", "travel")
+            event = self._event(cause.name, kind, source, target, **caught)
+            if kind != "change" or event.old_state != event.new_state:  # not just a new stage
+                news.append((persons[int(mark["row"])], event))
+        for person, event in news:
+            if person.alive or event.kind == "death":
+                person.on_transition(event)
+
+    def _event(self, name: str, kind: str, source: int, target: int, **caught: Any) -> Event:
+        scenario = self._model.scenario
+        strata, ends = scenario.strata, {}
+        for when, stratum in (("old", source), ("new", target)):
+            present = stratum != NOBODY
+            ends[f"{when}_state"] = scenario.states[strata.state[stratum]] if present else None
+            ends[f"{when}_location"] = (
+                scenario.cities[strata.location[stratum]] if present else None
+            )
+        return Event(time=self._model.time, name=name, kind=kind, **ends, **caught)

@@ -1,0 +1,1 @@
+"""A scenario's rates as arrays: the channels that move people, and the terms they depend on."""

@@ -1,0 +1,126 @@
+"""The parts of rates that change during a run, as one graph of numbered terms.
+
+The first terms are slots, which hold the people in each stratum. Every other term belongs to a
+city and follows the terms that it reads, so working through them in order evaluates them all.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from abm.scenario import expression as ex
+
+# SLOT and CONSTANT are given. The sums read addends[left:right]: a HEADCOUNT or TALLY over slots
+# and a MIX over other cities' terms are kept up by differences, and a SUM is added afresh.
+# GUARD is `left` where `right` is positive, and 0 elsewhere.
+SLOT, CONSTANT, HEADCOUNT, TALLY, MIX, SUM, TIME, SERIES, GUARD = range(9)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, MINIMUM, MAXIMUM, STEP, SQRT = range(9, 18)
+POWER, EXP, LOG, SIN, COS, MODULO = range(18, 24)
+
+OPERATIONS = {"+": ADD, "-": SUBTRACT, "*": MULTIPLY, "/": DIVIDE, "neg": NEGATE}
+OPERATIONS |= {"min": MINIMUM, "max": MAXIMUM, "step": STEP, "sqrt": SQRT, "^": POWER}
+OPERATIONS |= {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "mod": MODULO}
+
+# What a term depends on, as bits. CASES leaves out N, which counts cases only as people.
+TIMED, COUNTED, MIXED, CASES = 1, 2, 4, 8
+
+# With individual traits there are three banks of slots: people, and their summed traits.
+PEOPLE, SUSCEPTIBILITY, INFECTIOUSNESS = range(3)
+
+TERM = np.dtype(
+    [("index", "u4"), ("left", "u4"), ("right", "u4"), ("operation", "u1"), ("depends", "u1")],
+    align=True,
+)
+ADDEND = np.dtype([("weight", "f8"), ("term", "u4")], align=True)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The graph. `values` holds the constants; `series` is packed as in `TermList.series`."""
+
+    table: np.ndarray
+    values: np.ndarray
+    city: np.ndarray
+    addends: np.ndarray
+    series: np.ndarray
+    slots: int
+
+    def inputs(self, term: int) -> list[int]:
+        """Return the terms that a term reads."""
+        _, left, right, operation, _ = self.table[term].item()
+        if HEADCOUNT <= operation <= SUM:
+            return self.addends["term"][left:right].tolist()
+        return [left, right] if operation >= GUARD else []
+
+    def cones(self, tops: np.ndarray, depends: int) -> tuple[np.ndarray, np.ndarray]:
+        """List, in order, the terms under each of `tops` that depend on any of `depends`.
+
+        Those of top i are the rows `starts[i]:starts[i + 1]` of the table returned.
+        """
+        wanted = (self.table["depends"] & depends).astype(bool)
+        starts, members = np.zeros(len(tops) + 1, dtype=np.int64), []
+        for row in np.flatnonzero(wanted[tops]):
+            seen, stack = set(), [int(tops[row])]
+            while stack:
+                if (term := stack.pop()) not in seen and wanted[term]:
+                    seen.add(term)
+                    stack += self.inputs(term)
+            members += sorted(seen)
+            starts[row + 1] = len(seen)
+        return np.cumsum(starts), self.table[np.array(members, dtype=np.int64)]
+
+
+class TermList:
+    """Terms being added, an array of like ones at a time."""
+
+    def __init__(self) -> None:
+        self._size = self._addend_count = 0
+        self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._addends = [np.zeros(0, ADDEND)]
+        self._series: list[float] = []
+
+    def add(
+        self, operation: int, depends: Any, city: Any, left: Any = 0, right: Any = 0, value: Any = 0
+    ) -> np.ndarray:
+        """Add a term for each entry of the arguments, broadcast, and return their numbers."""
+        city, left, right, value = np.broadcast_arrays(city, left, right, value)
+        table = np.zeros(city.size, TERM)
+        table["index"] = index = self._size + np.arange(city.size)
+        table["operation"], table["depends"] = operation, depends
+        table["left"], table["right"] = left.ravel(), right.ravel()
+        self._parts.append((table, value.ravel().astype(float), city.ravel()))
+        self._size += city.size
+        return index.reshape(city.shape)
+
+    def add_sums(
+        self, operation: int, depends: int, city: np.ndarray, owner: Any, term: Any, weight: Any
+    ) -> np.ndarray:
+        """Add a sum for each entry of `city`; `owner` says which of them each addend is in."""
+        owner, term, weight = (part.ravel() for part in np.broadcast_arrays(owner, term, weight))
+        order = np.argsort(owner, kind="stable")
+        addends = np.zeros(len(order), ADDEND)
+        addends["term"], addends["weight"] = term[order], weight[order]
+        ends = self._addend_count + np.searchsorted(owner[order], np.arange(city.size + 1))
+        self._addends.append(addends)
+        self._addend_count += len(addends)
+        return self.add(operation, depends, city.ravel(), ends[:-1], ends[1:]).reshape(city.shape)
+
+    def series(self, series: ex.Series) -> int:
+        """Pack a series as its length, period, whether linear, times and values; say where."""
+        start = len(self._series)
+        self._series += [len(series.times), series.period or 0, series.linear]
+        self._series += [*series.times, *series.values]
+        return start
+
+    def finish(self, slots: int) -> Terms:
+        """Return the finished graph."""
+        table, values, city = zip(*self._parts, strict=True)
+        return Terms(
+            np.concatenate(table, dtype=TERM),
+            np.concatenate(values),
+            np.concatenate(city),
+            np.concatenate(self._addends, dtype=ADDEND),
+            np.array(self._series, dtype=float),
+            slots,
+        )

@@ -1,0 +1,132 @@
+"""Share replicates out among threads, with progress and a quick way to stop."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from abm.channels.table import Tallies
+from abm.engine import ledger as book
+from abm.engine import periods, seeds
+from abm.engine.jit import entry
+from abm.engine.lanes.driver import LaneKernel
+from abm.engine.ledger import Batch
+from abm.scenario.scenario import Scenario
+
+Progress = Callable[[float, float], None]
+
+_MOST_RUNS, _MOST_CELLS = 8192, 4_000_000  # in one batch
+
+
+def worker_count(workers: int | None) -> int:
+    """Return the number of threads to use: every core that is ours, by default."""
+    if workers is not None:
+        return seeds.whole_number(workers, "workers", 1)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@entry
+def _fill_stopped(batch: Batch) -> None:
+    """Give a stopped run's remaining outputs its last state."""
+    for run in range(len(batch.ledgers)):
+        for output in range(batch.ledgers[run].output, len(batch.times)):
+            row = batch.outputs[run, output]
+            book.record(row, batch.views, batch.counts[run], batch.tallies[run])
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """How to run replicates of a scenario up to `end`, recording `views` at `times`."""
+
+    scenario: Scenario
+    seed: int
+    end: float
+    times: np.ndarray
+    views: np.ndarray
+    method: str = "exact"
+    people: bool = False
+    stop_extinct: bool = False
+    frozen: bool = False
+
+    @property
+    def _kernels(self) -> periods.Kernels:
+        return periods.kernels_for(self.scenario, self.method, self.frozen)
+
+    def batch_size(self, replicates: int, workers: int) -> int:
+        """Return a size that keeps lanes full, threads evenly loaded and memory small."""
+        lanes = isinstance(self._kernels.during(next(self.scenario.periods())), LaneKernel)
+        share = -(-replicates // workers)
+        size = max(share // 8, min(share, 256) if lanes and not self.people else 1)
+        return max(1, min(size, _MOST_RUNS, _MOST_CELLS // self.scenario.strata.size))
+
+    def batch(self, counts: np.ndarray, outputs: np.ndarray) -> Batch:
+        """Return a batch that starts from `counts[run]` and writes into `outputs`."""
+        counts = np.array(counts, dtype=float, order="C")
+        return Batch(
+            periods.new_ledgers(self.scenario, counts),
+            np.zeros(len(counts), seeds.STREAM),
+            counts,
+            np.zeros((len(counts), Tallies(self.scenario).size), dtype=np.int64),
+            outputs,
+            self.views,
+            self.times,
+            float(self.end),
+            np.zeros(1, dtype=np.uint8),
+        )
+
+    def _run(self, batch: Batch, first: int) -> None:
+        replicates = first + np.arange(len(batch.ledgers))
+        if self.people or self.scenario.traits:
+            from abm.engine.people.run import run_batch
+
+            run_batch(self.scenario, batch, self.seed, replicates, self.stop_extinct)
+        else:
+            periods.run_batch(self._kernels, batch, self.seed, replicates, self.stop_extinct)
+        if self.stop_extinct:
+            _fill_stopped(batch)
+
+    def run(
+        self,
+        batches: Iterator[Batch],
+        first_replicate: int,
+        replicates: int,
+        workers: int,
+        progress: Progress | None = None,
+    ) -> Iterator[Batch]:
+        """Run `batches`, which number their replicates in turn, and yield them in order.
+
+        This thread only waits, so that Ctrl-C reaches it; it then asks the kernels to give up.
+        """
+        pending: deque[tuple[Batch, Future[None]]] = deque()
+        started = finished = 0
+        pool = ThreadPoolExecutor(workers)
+        try:
+            while finished < replicates:
+                while len(pending) < 3 * workers and (batch := next(batches, None)) is not None:
+                    pending.append(
+                        (batch, pool.submit(self._run, batch, first_replicate + started))
+                    )
+                    started += len(batch.ledgers)
+                while not wait([pending[0][1]], timeout=0.1).done:
+                    if progress:
+                        progress(finished + sum(map(self._done, pending)), replicates)
+                batch, future = pending.popleft()
+                future.result()
+                finished += len(batch.ledgers)
+                if progress:
+                    progress(finished + sum(map(self._done, pending)), replicates)
+                yield batch
+        finally:
+            for batch, _ in pending:
+                batch.cancelled[0] = 1
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _done(self, work: tuple[Batch, Future[None]]) -> float:
+        ledgers = work[0].ledgers
+        if work[1].done() or not self.end:
+            return len(ledgers)
+        return float(np.where(ledgers["status"], 1, ledgers["time"] / self.end).sum())

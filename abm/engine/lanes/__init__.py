@@ -1,0 +1,1 @@
+"""The kernel for small models: the direct method, with replicates side by side in vectors."""

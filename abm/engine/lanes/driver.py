@@ -1,0 +1,226 @@
+"""Feed runs through the generated loop, refilling a lane when its run ends."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from abm.channels.table import NOBODY, Channels
+from abm.engine import ledger as book
+from abm.engine.draws import uniform
+from abm.engine.jit import entry, inline, routine
+from abm.engine.lanes import loop as row
+from abm.engine.ledger import Batch
+from abm.engine.vectors import COUNT_BITS
+
+WIDTH, BLOCKS = 8, 2
+_ROUNDS = 1 << 14  # between looks at the event limit and at a request to cancel
+
+
+class Lanes(NamedTuple):
+    """The loop and its memory, [block, row, lane], seen both as floats and as integers."""
+
+    address: int
+    numbers: np.ndarray
+    reals: np.ndarray
+    words: np.ndarray
+    owners: np.ndarray
+
+
+@intrinsic
+def _call(_: Any, address: Any, words: Any, numbers: Any, blocks: Any, rounds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        arrays = zip(signature.args[1:3], arguments[1:3], strict=True)
+        values = [context.make_array(kind)(context, builder, value).data for kind, value in arrays]
+        values += arguments[3:]
+        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
+
+    return types.int64(types.int64, words, numbers, types.int64, types.int64), emit
+
+
+@routine
+def _load(
+    reals: np.ndarray,
+    words: np.ndarray,
+    ledger: Any,
+    stream: Any,
+    counts: np.ndarray,
+    tallies: np.ndarray,
+) -> None:
+    words[0], words[1], words[2], words[3] = stream.word0, stream.word1, stream.word2, stream.word3
+    words[row.ACTIVE], words[row.EVENTS] = -1, ledger.events
+    reals[row.TIME], reals[row.PEAK] = ledger.time, ledger.peak
+    for stratum in range(len(counts)):
+        words[row.COUNTS + stratum] = COUNT_BITS + int(counts[stratum])
+    for tally in range(len(tallies)):
+        words[row.COUNTS + len(counts) + tally] = tallies[tally]
+
+
+@routine
+def _read(words: np.ndarray, counts: np.ndarray, tallies: np.ndarray) -> None:
+    for stratum in range(len(counts)):
+        counts[stratum] = words[row.COUNTS + stratum] - COUNT_BITS
+    for tally in range(len(tallies)):
+        tallies[tally] = words[row.COUNTS + len(counts) + tally]
+
+
+@inline
+def _watch(reals: np.ndarray, ledger: Any, stop: float) -> None:
+    """Have the loop come back at `stop`, at the ledger's limits, and when cases leave or hit 0."""
+    reals[row.STOP] = stop
+    reals[row.LOW] = max(ledger.low, 0.0) if ledger.cases else -1.0
+    reals[row.HIGH] = ledger.high if ledger.cases else 1.0
+
+
+@inline
+def _attend(reals: np.ndarray, words: np.ndarray, batch: Batch, run: int) -> bool:
+    """Bring a run's ledger and outputs up to date, and say whether it has finished."""
+    ledger, pending = batch.ledgers[run], reals[row.NEXT]
+    ledger.time, ledger.events, ledger.peak = reals[row.TIME], words[row.EVENTS], reals[row.PEAK]
+    book.note_cases(ledger, reals[row.CASES])
+    if book.should_stop(ledger):
+        ledger.status = book.STOPPED
+    elif math.isnan(pending):
+        ledger.status = book.FAULTY
+    elif pending <= reals[row.STOP]:
+        _watch(reals, ledger, reals[row.STOP])
+        return False
+    counts, tallies = batch.counts[run], batch.tallies[run]
+    _read(words, counts, tallies)
+    if ledger.status != book.GOING:
+        return True
+    while ledger.output < len(batch.times) and batch.times[ledger.output] < pending:
+        book.record(batch.outputs[run, ledger.output], batch.views, counts, tallies)
+        ledger.output += 1
+    _watch(reals, ledger, book.next_stop(ledger, batch.times, batch.end))
+    return pending > batch.end
+
+
+@inline
+def _admit(lanes: Lanes, batch: Batch, place: int, run: int) -> int:
+    """Put the first run from `run` on that has work to do into a lane, and return it."""
+    while run < len(batch.ledgers) and batch.ledgers[run].status != book.GOING:
+        run += 1
+    if run < len(batch.ledgers):
+        block, lane = place // WIDTH, place % WIDTH
+        reals, ledger = lanes.reals[block, :, lane], batch.ledgers[run]
+        words = lanes.words[block, :, lane]
+        _load(reals, words, ledger, batch.streams[run], batch.counts[run], batch.tallies[run])
+        _watch(reals, ledger, book.next_stop(ledger, batch.times, batch.end))
+        lanes.owners[place] = run
+    return run
+
+
+@inline
+def _close_gap(lanes: Lanes, place: int, last: int) -> None:
+    """Move the last busy lane into an idle one, so that whole blocks fall idle."""
+    words = lanes.words
+    for field in range(words.shape[1]):
+        words[place // WIDTH, field, place % WIDTH] = words[last // WIDTH, field, last % WIDTH]
+    words[last // WIDTH, row.ACTIVE, last % WIDTH] = 0
+    lanes.owners[place] = lanes.owners[last]
+
+
+@entry
+def _run_batch(lanes: Lanes, batch: Batch) -> None:
+    busy = waiting = 0
+    while not batch.cancelled[0]:
+        while busy < len(lanes.owners) and waiting < len(batch.ledgers):
+            waiting = _admit(lanes, batch, busy, waiting) + 1
+            busy += waiting <= len(batch.ledgers)
+        if not busy:
+            return
+        block = _call(lanes.address, lanes.words, lanes.numbers, (busy - 1) // WIDTH + 1, _ROUNDS)
+        if block < 0:
+            for place in range(busy):  # a limit that any number of cases meets calls attention
+                lanes.reals[place // WIDTH, row.HIGH, place % WIDTH] = 0.0
+            continue
+        for place in range(min(busy, (block + 1) * WIDTH) - 1, block * WIDTH - 1, -1):
+            reals, words = (
+                lanes.reals[block, :, place % WIDTH],
+                lanes.words[block, :, place % WIDTH],
+            )
+            quiet = reals[row.LOW] < reals[row.CASES] < reals[row.HIGH]
+            if quiet and reals[row.NEXT] <= reals[row.STOP]:
+                continue
+            if _attend(reals, words, batch, lanes.owners[place]):
+                busy -= 1
+                _close_gap(lanes, place, busy)
+
+
+@entry
+def _run_one(lanes: Lanes, batch: Batch, changes: np.ndarray, stop: float, log: np.ndarray) -> int:
+    reals, words = lanes.reals[0, :, 0], lanes.words[0, :, 0]
+    ledger, stream = batch.ledgers[0], batch.streams[0]
+    _load(reals, words, ledger, stream, batch.counts[0], batch.tallies[0])
+    reals[row.STOP], reals[row.LOW], reals[row.HIGH] = stop, -1.0, math.inf
+    logged = 0
+    while logged < len(log) and ledger.status == book.GOING:
+        if _call(lanes.address, lanes.words, lanes.numbers, 1, 1) == 0:
+            if math.isnan(reals[row.NEXT]):
+                ledger.status = book.FAULTY
+            break
+        log[logged].time = ledger.time = reals[row.TIME]
+        log[logged].channel = words[row.FIRED]
+        logged += 1
+        ledger.events += 1
+        book.note_cases(ledger, ledger.cases + changes[words[row.FIRED]])
+        if book.should_stop(ledger):
+            ledger.status = book.STOPPED
+    stream.word0, stream.word1, stream.word2, stream.word3 = words[0], words[1], words[2], words[3]
+    _read(words, batch.counts[0], batch.tallies[0])
+    return logged
+
+
+@entry
+def _discard_pending(streams: np.ndarray) -> None:
+    uniform(streams[0])
+
+
+class LaneKernel:
+    """The lanes kernel for one set of channels."""
+
+    def __init__(self, channels: Channels) -> None:
+        self.channels = channels
+        self._shape, self._numbers = row.shape_and_numbers(channels)
+
+    def memory(self, width: int, blocks: int) -> tuple[Lanes, row.Loop]:
+        """Return empty lanes, aligned to cache lines, and the loop that must outlive them."""
+        shape = (blocks, row.COUNTS + len(self._shape.infected) + self._shape.tallies, width)
+        spare = np.zeros(math.prod(shape) + 16)
+        reals = spare[-spare.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+        loop, owners = row.compiled(self._shape, width), np.zeros(blocks * width, dtype=np.int64)
+        return Lanes(loop.address, self._numbers, reals, reals.view(np.int64), owners), loop
+
+    def run(self, batch: Batch) -> None:
+        """Take every run of a batch to its end."""
+        lanes, _loop = self.memory(WIDTH, BLOCKS)
+        _run_batch(lanes, batch)
+
+    def start(self, batch: Batch) -> "LaneRun":
+        """Return a stepper for the one run of `batch`."""
+        return LaneRun(self, batch)
+
+
+class LaneRun:
+    """One run, taken a few events at a time through the same arithmetic as a batch."""
+
+    def __init__(self, kernel: LaneKernel, batch: Batch) -> None:
+        self._lanes, self._loop = kernel.memory(1, 1)
+        self.batch, self._changes = batch, kernel.channels.table["cases"].astype(float)
+
+    def advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
+        """Go towards `stop`; return the number of events logged, and whether it got there."""
+        logged = _run_one(self._lanes, self.batch, self._changes, stop, log)
+        return logged, logged < len(log)
+
+    def shift(self, source: int, target: int) -> None:
+        """Move a person from outside the kernel, at the ledger's time."""
+        for stratum, change in ((source, -1), (target, 1)):
+            if stratum != NOBODY:
+                self.batch.counts[0, stratum] += change
+        _discard_pending(self.batch.streams)

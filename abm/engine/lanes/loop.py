@@ -1,0 +1,288 @@
+"""Generate the branch-free loop of one small model, as LLVM vector instructions.
+
+Only the model's shape goes into the code. Its numbers are read from an array, and no text of a
+user's comes near it. A lane holds one run as the rows named below. Its pending event is implicit:
+a step that would pass the lane's STOP stores nothing, and is drawn again, the same, later.
+"""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import binding, ir
+from numba.core.compiler_lock import global_compiler_lock
+
+from abm.channels import terms as op
+from abm.channels.table import NOBODY, Channels
+from abm.engine.vectors import Vectors
+
+# Four words of the generator come first. The strata's counts, then the tallies, come last.
+# ACTIVE is all ones or 0. NEXT and CASES are written for a block that needs attention.
+TIME, STOP, LOW, HIGH, PEAK, ACTIVE, EVENTS, NEXT, CASES, FIRED, COUNTS = range(4, 15)
+
+# Every step works out every rate, so past this size the tree kernel is faster.
+MOST_CHANNELS, MOST_TERMS = 128, 1000
+
+_ARITHMETIC = {op.ADD: "fadd", op.SUBTRACT: "fsub", op.MULTIPLY: "fmul", op.DIVIDE: "fdiv"}
+
+
+class Shape(NamedTuple):
+    """All that the code depends on: a model without its numbers."""
+
+    terms: tuple[tuple[int, int, int], ...]  # operation, left, right
+    addends: tuple[int, ...]
+    channels: tuple[tuple[int, int, int, int, int], ...]  # slot, factor, source, target, tally
+    infected: tuple[bool, ...]
+    tallies: int
+
+
+class Loop(NamedTuple):
+    """Compiled code: `int loop(lanes, numbers, blocks, steps)`.
+
+    It steps each block of lanes in turn, and returns the first that needs attention, or -1
+    after `steps` rounds.
+    """
+
+    address: int
+    assembly: Any  # a function that returns the assembly text
+    engine: Any  # owns the code
+
+
+def fits(channels: Channels) -> bool:
+    """Say whether a model is small and plain enough for lanes."""
+    terms = channels.terms
+    operations = terms.table["operation"]
+    return bool(
+        len(channels.table) <= MOST_CHANNELS
+        and len(terms.table) + len(terms.addends) <= MOST_TERMS
+        and terms.slots == len(channels.infected)
+        and operations.max() <= op.SQRT
+        and not (terms.table["depends"] & op.TIMED).any()
+    )
+
+
+def shape_and_numbers(channels: Channels) -> tuple[Shape, np.ndarray]:
+    """Separate what is compiled from what is data."""
+    terms, table = channels.terms, channels.table
+    shape = Shape(
+        tuple(terms.table[["operation", "left", "right"]].tolist()),
+        tuple(terms.addends["term"].tolist()),
+        tuple(table[["slot", "factor", "source", "target", "tally"]].tolist()),
+        tuple(channels.infected.tolist()),
+        channels.tallies,
+    )
+    constant = terms.table["operation"][table["factor"]] == op.CONSTANT
+    # A usable constant factor is 1. Any other is checked in the loop like a factor that varies.
+    plain = constant & (terms.values[table["factor"]] == 1)
+    rows = zip(shape.channels, plain, strict=True)
+    shape = shape._replace(channels=tuple((c[0], NOBODY, *c[2:]) if p else c for c, p in rows))
+    return shape, np.concatenate([terms.values, terms.addends["weight"], table["weight"]])
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(shape: Shape, width: int) -> Loop:
+    """Compile the loop for blocks of `width` lanes. At width 1 it also reports FIRED."""
+    with global_compiler_lock:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+            binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=2, jit=True
+        )
+        text = str(_module(shape, width))
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+        engine.finalize_object()
+        address = engine.get_function_address("loop")
+    return Loop(address, lambda: machine.emit_assembly(binding.parse_assembly(text)), engine)
+
+
+def _module(shape: Shape, width: int) -> ir.Module:
+    module, word = ir.Module(), ir.IntType(64)
+    module.triple = binding.get_process_triple()
+    kind = ir.FunctionType(word, [word.as_pointer(), ir.DoubleType().as_pointer(), word, word])
+    function = ir.Function(module, kind, "loop")
+    lanes, numbers, blocks, steps = function.args
+    start, head, attend, commit, finish = (function.append_basic_block() for _ in range(5))
+    build = ir.IRBuilder(start)
+    build.branch(head)
+
+    build.position_at_end(head)
+    block, done = build.phi(word), build.phi(word)
+    rows = COUNTS + len(shape.infected) + shape.tallies
+    first = build.gep(lanes, [build.mul(block, word(rows * width))])
+    step = _Step(shape, Vectors(build, width), first, numbers)
+    build.cbranch(step.draw(), attend, commit).set_weights([1, 1000])
+
+    build.position_at_end(attend)
+    step.report()
+    build.ret(block)
+
+    build.position_at_end(commit)
+    step.commit()
+    following = build.add(block, word(1))
+    wraps = build.icmp_signed("==", following, blocks)
+    rounds = build.add(done, build.zext(wraps, word))
+    for value, later in ((block, build.select(wraps, word(0), following)), (done, rounds)):
+        value.add_incoming(word(0), start)
+        value.add_incoming(later, commit)
+    build.cbranch(build.icmp_signed("<", rounds, steps), head, finish)
+
+    build.position_at_end(finish)
+    build.ret(word(-1))
+    return module
+
+
+class _Step:
+    """Emits one event of the direct method for one block of lanes."""
+
+    def __init__(self, shape: Shape, vectors: Vectors, block: Any, numbers: Any) -> None:
+        self.shape, self.vectors, self.build = shape, vectors, vectors.builder
+        self.block, self.numbers = block, numbers
+        self.zero = vectors.constant(0.0)
+        self.values: dict[int, Any] = {}
+        self.faults: list[Any] = []
+
+    def address(self, row: int, kind: Any) -> Any:
+        first = self.build.gep(self.block, [ir.IntType(64)(row * self.vectors.width)])
+        return self.build.bitcast(first, kind.as_pointer())
+
+    def load(self, row: int, kind: Any = None) -> Any:
+        kind = kind or self.vectors.real
+        return self.build.load(self.address(row, kind), typ=kind, align=8)
+
+    def store(self, row: int, value: Any) -> None:
+        self.build.store(value, self.address(row, value.type), align=8)
+
+    def number(self, position: int) -> Any:
+        address = self.build.gep(self.numbers, [ir.IntType(64)(position)])
+        return self.vectors.spread(self.build.load(address))
+
+    def total(self, values: Iterable[Any]) -> Any:
+        """Add in pairs, for a short chain of dependent instructions."""
+        level = list(values) or [self.zero]
+        while len(level) > 1:
+            odd = level[len(level) & ~1 :]
+            level = [*map(self.build.fadd, level[0::2], level[1::2]), *odd]
+        return level[0]
+
+    def term(self, index: int) -> Any:
+        if index not in self.values:
+            self.values[index] = self.work_out(index, *self.shape.terms[index])
+        return self.values[index]
+
+    def work_out(self, index: int, operation: int, left: int, right: int) -> Any:
+        build, vectors, shape = self.build, self.vectors, self.shape
+        if operation == op.SLOT:
+            return vectors.count(self.load(COUNTS + index, vectors.word))
+        if operation == op.CONSTANT:
+            return self.number(index)
+        if operation == op.HEADCOUNT:
+            return self.total(map(self.term, shape.addends[left:right]))
+        if operation <= op.SUM:
+            return self.total(
+                build.fmul(self.number(len(shape.terms) + row), self.term(shape.addends[row]))
+                for row in range(left, right)
+            )
+        x, y = self.term(left), self.term(right)
+        if operation in _ARITHMETIC:
+            return getattr(build, _ARITHMETIC[operation])(x, y)
+        if operation == op.GUARD:
+            return build.select(build.fcmp_ordered(">", y, self.zero), x, self.zero)
+        if operation == op.NEGATE:
+            return build.fneg(x)
+        if operation == op.SQRT:
+            return vectors.call("sqrt", x)
+        if operation == op.STEP:
+            chosen = build.select(
+                build.fcmp_ordered("<", x, self.zero), self.zero, vectors.constant(1.0)
+            )
+        else:
+            first = build.fcmp_ordered("<" if operation == op.MINIMUM else ">", x, y)
+            chosen = build.select(first, x, y)
+        return build.select(build.fcmp_unordered("uno", x, y), vectors.constant(math.nan), chosen)
+
+    def rates(self) -> list[Any]:
+        """Return each channel's rate. A factor counts as 0 where nobody is exposed to it."""
+        build, shape = self.build, self.shape
+        rates = []
+        first = len(shape.terms) + len(shape.addends)
+        for factor, group in itertools.groupby(enumerate(shape.channels), lambda row: row[1][1]):
+            exposed = [build.fmul(self.number(first + k), self.term(row[0])) for k, row in group]
+            if factor != NOBODY:
+                anyone = build.fcmp_ordered(">", self.total(exposed), self.zero)
+                value = build.select(anyone, self.term(factor), self.zero)
+                self.faults.append(build.fcmp_unordered("<", value, self.zero))
+                exposed = [build.fmul(part, value) for part in exposed]
+            rates += exposed
+        return rates
+
+    def draw(self) -> Any:
+        """Draw the next event's time, and return whether any lane needs attention first."""
+        build, vectors = self.build, self.vectors
+        self.state = [self.load(row, vectors.word) for row in range(4)]
+        wait = vectors.minus_log(vectors.uniform(self.state))
+        self.running = list(itertools.accumulate(self.rates(), build.fadd)) or [self.zero]
+        total = self.running[-1]
+        self.next = build.fadd(self.load(TIME), build.fdiv(wait, total))
+        infected = (stratum for stratum, case in enumerate(self.shape.infected) if case)
+        self.cases = self.total(map(self.term, infected))
+        self.faults.append(build.fcmp_unordered(">=", total, vectors.constant(math.inf)))
+        self.faulty = functools.reduce(build.or_, self.faults)
+        reasons = (
+            self.faulty,
+            build.fcmp_ordered(">", self.next, self.load(STOP)),
+            build.fcmp_ordered("<=", self.cases, self.load(LOW)),
+            build.fcmp_ordered(">=", self.cases, self.load(HIGH)),
+        )
+        active = build.icmp_signed("<", self.load(ACTIVE, vectors.word), vectors.constant(0))
+        return vectors.any(build.and_(functools.reduce(build.or_, reasons), active))
+
+    def report(self) -> None:
+        self.store(NEXT, self.build.select(self.faulty, self.vectors.constant(math.nan), self.next))
+        self.store(CASES, self.cases)
+
+    def commit(self) -> None:
+        """Choose each lane's channel and apply it."""
+        build, vectors, shape = self.build, self.vectors, self.shape
+        point = build.fmul(vectors.uniform(self.state), self.running[-1])
+        for row, word in enumerate(self.state):
+            self.store(row, word)
+        self.store(TIME, self.next)
+        peak = self.load(PEAK)
+        self.store(PEAK, build.select(build.fcmp_ordered(">", peak, self.cases), peak, self.cases))
+        self.store(EVENTS, build.add(self.load(EVENTS, vectors.word), vectors.constant(1)))
+
+        # past[k] is -1 if the chosen channel is k or later, so past[j] - past[i] is 1 if it is
+        # in i..j-1. A run of channels with the same effect on a row costs one subtraction.
+        flags = (build.fcmp_ordered(">=", point, edge) for edge in self.running[:-1])
+        past = [build.sext(flag, vectors.word) for flag in flags]
+        past = [vectors.constant(-1), *past, vectors.constant(0)]
+        chosen = functools.cache(lambda start, end: build.sub(past[end], past[start]))
+        for row, changes in self.effects().items():
+            value, start = self.load(row, vectors.word), 0
+            for change, run in itertools.groupby(changes):
+                end = start + len(list(run))
+                if change:
+                    value = (build.add if change > 0 else build.sub)(value, chosen(start, end))
+                start = end
+            self.store(row, value)
+        if vectors.width == 1 and shape.channels:
+            self.store(FIRED, functools.reduce(build.sub, past[1:], vectors.constant(0)))
+
+    def effects(self) -> dict[int, list[int]]:
+        """Return what each channel adds to each row."""
+        shape = self.shape
+        effects: dict[int, list[int]] = defaultdict(lambda: [0] * len(shape.channels))
+        for channel, (_, _, source, target, tally) in enumerate(shape.channels):
+            tallies = COUNTS + len(shape.infected)
+            for index, first, change in (
+                (source, COUNTS, -1),
+                (target, COUNTS, 1),
+                (tally, tallies, 1),
+            ):
+                if index != NOBODY:
+                    effects[first + index][channel] += change
+        return effects

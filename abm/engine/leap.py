@@ -1,0 +1,270 @@
+"""Adaptive tau-leaping that keeps small counts exact. It is approximate.
+
+A class is the residents of one city in one age group and compartment. Channels into or out of a
+small class are simulated exactly, by the tree kernel, during each leap. The rest are then drawn
+together: each person takes a channel with chance rate x step. That cannot overdraw a stratum, and
+it keeps both the mean length of a trip and the share of people who are away.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abm.channels import terms as op
+from abm.channels.table import NOBODY, Channels
+from abm.engine import draws
+from abm.engine import ledger as book
+from abm.engine.jit import entry, inline, routine
+from abm.engine.ledger import Batch
+from abm.engine.tree import driver, update
+from abm.engine.tree.layout import Tree
+from abm.scenario.strata import Strata
+
+SMALL = 100
+# In one leap a class may drift by this share of itself, and fluctuate by the second (the
+# conditions of Cao, Gillespie and Petzold); a person moves with at most the third as chance.
+DRIFT, NOISE, MOST_CHANCE = 0.01, 0.04, 0.5
+_TIME_CHANGE = 0.05  # the share by which time may change the rates within a leap
+_MANY = 2.0**45  # a binomial with this many trials stands in for a Poisson
+
+_CLASS = np.dtype([("size", "f8"), ("drift", "f8"), ("noise", "f8"), ("small", "?")], align=True)
+
+
+class Leaper(NamedTuple):
+    """The channels, the classes, and scratch space. NOBODY's class is the last."""
+
+    table: np.ndarray
+    home_class: np.ndarray
+    place_class: np.ndarray
+    homes: np.ndarray
+    places: np.ndarray
+    exact: np.ndarray  # each channel's weight in the exact part, and else 0
+    leapt: np.ndarray  # the channels of the leap; their number is in the last entry
+    factors: np.ndarray  # by term
+    left: np.ndarray  # by stratum: the people who have not moved yet
+    chance: np.ndarray  # by stratum: the chance used up so far
+    no_log: np.ndarray
+
+
+@routine
+def _classify(leaper: Leaper, counts: np.ndarray) -> bool:
+    """Add up the classes, and say whether any has become or ceased to be small."""
+    for classes in (leaper.homes, leaper.places):
+        for index in range(len(classes)):
+            classes[index].size = classes[index].drift = classes[index].noise = 0.0
+    for stratum in range(len(counts)):
+        leaper.homes[leaper.home_class[stratum]].size += counts[stratum]
+        leaper.places[leaper.place_class[stratum]].size += counts[stratum]
+    changed = False
+    for index in range(len(leaper.homes) - 1):
+        home = leaper.homes[index]
+        changed |= home.small != (home.size < SMALL)
+        home.small = home.size < SMALL
+    return changed
+
+
+@routine
+def _partition(leaper: Leaper) -> None:
+    leapt = 0
+    for index in range(len(leaper.table)):
+        channel, homes = leaper.table[index], leaper.home_class
+        small = (
+            leaper.homes[homes[channel.source]].small or leaper.homes[homes[channel.target]].small
+        )
+        leaper.exact[index] = channel.weight if small else 0.0
+        if channel.weight and not small:
+            leaper.leapt[leapt] = index
+            leapt += 1
+    leaper.leapt[-1] = leapt
+
+
+@inline
+def _read_factors(tree: Tree, leaper: Leaper, time: float) -> None:
+    for position in range(len(tree.groups)):
+        leaper.factors[tree.groups[position].factor] = update.factor_at(tree, position, time)
+
+
+@inline
+def _note_flow(classes: np.ndarray, source: int, target: int, rate: float) -> None:
+    if source != target:
+        classes[source].drift -= rate
+        classes[target].drift += rate
+        classes[source].noise += rate
+        classes[target].noise += rate
+
+
+@routine
+def _longest_step(leaper: Leaper, values: np.ndarray) -> tuple[float, float]:
+    """Return the longest safe leap and the total rate of its channels; NaN for a bad rate."""
+    total = fastest = 0.0
+    for stratum in range(len(leaper.chance)):
+        leaper.chance[stratum] = 0.0
+    for position in range(leaper.leapt[-1]):
+        channel = leaper.table[leaper.leapt[position]]
+        if values[channel.slot]:
+            each = channel.weight * leaper.factors[channel.factor]
+            if not 0 <= each < math.inf:
+                return math.nan, math.nan
+            rate, source, target = each * values[channel.slot], channel.source, channel.target
+            total += rate
+            _note_flow(leaper.homes, leaper.home_class[source], leaper.home_class[target], rate)
+            _note_flow(leaper.places, leaper.place_class[source], leaper.place_class[target], rate)
+            if source != NOBODY:
+                leaper.chance[source] += each
+                fastest = max(fastest, leaper.chance[source])
+    step = MOST_CHANCE / fastest
+    for index in range(len(leaper.homes) - 1):
+        home, place = leaper.homes[index], leaper.places[index]
+        if not home.small:
+            step = min(
+                step, DRIFT * home.size / abs(home.drift), (NOISE * home.size) ** 2 / home.noise
+            )
+        # Visitors come and go by chance, so a change within that noise is not a drift.
+        step = min(step, (DRIFT * place.size + math.sqrt(place.size) + 1) / abs(place.drift))
+    return step, total
+
+
+@routine
+def _steady_step(tree: Tree, leaper: Leaper, time: float, step: float) -> float:
+    """Shorten a leap until time changes its rates little."""
+    while step > 1e-12 * max(time, 1e-6):
+        update.bound_window(tree, time, time + step)
+        total = gap = 0.0
+        for position in range(leaper.leapt[-1]):
+            channel = leaper.table[leaper.leapt[position]]
+            exposed = channel.weight * tree.values[channel.slot]
+            if exposed and tree.table[channel.factor].depends & op.TIMED:
+                spread = exposed * (tree.values[channel.factor] - tree.lows[channel.factor])
+                top = exposed * tree.values[channel.factor]
+                gap, total = gap + max(spread - _TIME_CHANGE * top, 0.0), total + top
+        if gap * step <= 0.1 and total < math.inf:
+            break
+        step /= 2
+    return step
+
+
+@routine
+def _leap(leaper: Leaper, batch: Batch, run: int, step: float) -> None:
+    counts, ledger, stream = batch.counts[run], batch.ledgers[run], batch.streams[run]
+    for stratum in range(len(counts)):
+        leaper.left[stratum], leaper.chance[stratum] = counts[stratum], 0.0
+    cases = ledger.cases
+    for position in range(leaper.leapt[-1]):
+        channel = leaper.table[leaper.leapt[position]]
+        source, chance = channel.source, channel.weight * leaper.factors[channel.factor] * step
+        if source == NOBODY:
+            moved = draws.binomial(stream, _MANY, chance / _MANY)
+        elif leaper.left[source] and chance > 0:
+            remaining = max(1 - leaper.chance[source], chance)
+            moved = draws.binomial(stream, leaper.left[source], chance / remaining)
+            leaper.chance[source] += chance
+            leaper.left[source] -= moved
+            counts[source] -= moved
+        else:
+            continue
+        if channel.target != NOBODY:
+            counts[channel.target] += moved
+        if channel.tally != NOBODY:
+            batch.tallies[run, channel.tally] += int(moved)
+        ledger.events += int(moved)
+        cases += channel.cases * moved
+    book.note_cases(ledger, cases)
+
+
+@inline
+def _run_exactly(tree: Tree, leaper: Leaper, batch: Batch, run: int, stop: float) -> None:
+    while not (driver.advance(tree, batch, run, stop, leaper.no_log)[1] or batch.cancelled[0]):
+        pass
+    driver.read_counts(tree, batch.counts[run])
+    if batch.ledgers[run].status == book.GOING:
+        batch.ledgers[run].time = stop
+
+
+@entry
+def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) -> None:
+    worthwhile = 10 + len(weights) / 4  # a leap costs about as much as this many events
+    for run in range(len(batch.ledgers)):
+        ledger, counts, sorted_out = batch.ledgers[run], batch.counts[run], False
+        while ledger.status == book.GOING and not batch.cancelled[0]:
+            time, stop = ledger.time, book.next_stop(ledger, batch.times, batch.end)
+            if time >= stop:
+                if ledger.output == len(batch.times):
+                    break
+                book.record(
+                    batch.outputs[run, ledger.output], batch.views, counts, batch.tallies[run]
+                )
+                ledger.output += 1
+                continue
+            if _classify(leaper, counts) or not sorted_out:
+                _partition(leaper)
+                update.weigh(tree, leaper.exact)
+                sorted_out = True
+            update.restart(tree, counts)
+            usable = update.refresh(tree, time)
+            _read_factors(tree, leaper, time)
+            step, rate = _longest_step(leaper, tree.values)
+            if not usable or math.isnan(rate):
+                ledger.status = book.FAULTY
+                break
+            step = min(step, stop - time)
+            if len(tree.cones):
+                step = _steady_step(tree, leaper, time, step)
+                _read_factors(tree, leaper, time + step / 2)
+                tree.clock[0].stale = 1
+            if rate * step < worthwhile:
+                update.weigh(tree, weights)
+                tree.clock[0].stale, sorted_out = 1, False
+                _run_events(tree, leaper, batch, run, stop, 20 * worthwhile)
+                continue
+            _run_exactly(tree, leaper, batch, run, stop if step == stop - time else time + step)
+            if ledger.status == book.GOING:
+                _leap(leaper, batch, run, step)
+                if book.should_stop(ledger):
+                    ledger.status = book.STOPPED
+
+
+@inline
+def _run_events(
+    tree: Tree, leaper: Leaper, batch: Batch, run: int, stop: float, most: float
+) -> None:
+    """Go on exactly for `most` events, or up to `stop`."""
+    ledger = batch.ledgers[run]
+    limit, ledger.most_events = ledger.most_events, ledger.events + most
+    _run_exactly(tree, leaper, batch, run, stop)
+    ledger.most_events = limit
+    if ledger.status == book.STOPPED and not book.should_stop(ledger):
+        ledger.status = book.GOING
+
+
+class LeapKernel:
+    """The leaping kernel for one set of channels."""
+
+    def __init__(self, channels: Channels, strata: Strata) -> None:
+        self.channels, self._tree = channels, driver.TreeKernel(channels).tree
+        self._classes = strata.index(len(strata.cities), 0, 0)
+        self._members: list[Any] = [
+            np.append(strata.index(city, strata.age, strata.compartment), self._classes)
+            for city in (strata.residence, strata.location)
+        ]
+
+    def run(self, batch: Batch) -> None:
+        """Take every run of a batch to its end."""
+        table, strata = self.channels.table, batch.counts.shape[1]
+        leaper = Leaper(
+            table,
+            self._members[0],
+            self._members[1],
+            np.zeros(self._classes + 1, _CLASS),
+            np.zeros(self._classes + 1, _CLASS),
+            np.zeros(len(table)),
+            np.zeros(len(table) + 1, dtype=np.int64),
+            np.zeros(len(self.channels.terms.table)),
+            np.zeros(strata),
+            np.zeros(strata),
+            np.zeros(0, book.EVENT),
+        )
+        # Leaping rewrites the weights, which other runs of the tree share.
+        tree = self._tree.fresh()
+        tree = tree._replace(members=tree.members.copy(), paths=tree.paths.copy())
+        _run_batch(tree, leaper, batch, table["weight"].copy())

@@ -1,0 +1,77 @@
+"""Run from given states until a level of cases is reached: the step of rare-event methods."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abm.channels.table import Tallies
+from abm.engine import ledger as book
+from abm.engine.ensemble import Ensemble, worker_count
+from abm.engine.ledger import Batch
+from abm.scenario.scenario import Scenario
+
+
+class Stopped(NamedTuple):
+    """Where runs stopped, and what they did on the way; each array is indexed by run first."""
+
+    counts: np.ndarray
+    time: np.ndarray
+    events: np.ndarray
+    infections: np.ndarray
+    incidence: np.ndarray
+
+
+def advance(
+    scenario: Scenario,
+    counts: ArrayLike,
+    *,
+    until: float,
+    seed: int,
+    n: int | None = None,
+    start: ArrayLike = 0.0,
+    first_replicate: int = 0,
+    low: float = -1,
+    high: float = math.inf,
+    frozen: bool = False,
+    max_events: float = math.inf,
+    workers: int | None = None,
+) -> Stopped:
+    """Run each row of `counts`, or `n` copies of one, from `start` until it stops.
+
+    A run stops at `until`, when its cases reach `low` or `high`, or some time after
+    `max_events`. With `frozen`, the uninfected never change, and infections are counted but
+    infect nobody. Individual traits are drawn afresh at the start, and left out if `frozen`.
+    """
+    if frozen and scenario.traits:
+        scenario = scenario.without("individuals")
+    rows = np.atleast_2d(counts)
+    rows = np.broadcast_to(rows, (len(rows) if n is None else n, scenario.strata.size))
+    starts, workers = np.broadcast_to(start, len(rows)), worker_count(workers)
+    # A run in which nothing can happen has its next event at infinity, which must be too late.
+    end = min(float(until), np.finfo(float).max)
+    views = np.zeros((0, scenario.strata.size), dtype=np.int64)
+    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, frozen=frozen)
+    size = ensemble.batch_size(len(rows), workers)
+
+    def prepare(first: int) -> Batch:
+        part = rows[first : first + size]
+        batch = ensemble.batch(part, np.zeros((len(part), 0, 0), dtype=np.int64))
+        batch.ledgers["time"] = starts[first : first + size]
+        batch.ledgers["low"], batch.ledgers["high"] = low, high
+        batch.ledgers["most_events"] = max_events
+        return batch
+
+    tallies = Tallies(scenario)
+    final = np.empty(rows.shape, dtype=np.int64)
+    totals = np.empty((len(rows), tallies.size), dtype=np.int64)
+    ledgers, done = np.empty(len(rows), book.LEDGER), 0
+    batches = map(prepare, range(0, len(rows), size))
+    for batch in ensemble.run(batches, first_replicate, len(rows), workers):
+        part = slice(done, done := done + len(batch.ledgers))
+        final[part], totals[part], ledgers[part] = batch.counts, batch.tallies, batch.ledgers
+    time = np.where(ledgers["status"] == book.STOPPED, ledgers["time"], until)
+    return Stopped(
+        final, time, ledgers["events"], tallies.infections(totals), tallies.incidence(totals)
+    )

@@ -1,0 +1,99 @@
+"""Who infected whom: draw an infector in proportion to their term in the rate."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abm.channels import terms as op
+from abm.channels.table import NOBODY, Channels
+from abm.engine import arithmetic, draws
+from abm.engine.jit import routine
+from abm.engine.people import pools
+from abm.engine.people.pools import People
+from abm.scenario import expression as ex
+from abm.scenario.expression import Expression
+from abm.scenario.scenario import Scenario
+
+
+class Tracer(NamedTuple):
+    """The terms under each infection's factor. It has no `cone_of` when nothing is traced."""
+
+    cone_of: np.ndarray
+    cone_starts: np.ndarray
+    cones: np.ndarray
+    values: np.ndarray
+    table: np.ndarray
+    addends: np.ndarray
+    series: np.ndarray
+    infected: np.ndarray
+
+
+def tracer(channels: Channels, wanted: bool) -> Tracer:
+    """Return the tracer for a set of channels, or an idle one."""
+    terms, table = channels.terms, channels.table
+    tops = np.unique(table["factor"][table["infection"] & wanted])
+    cone_of = np.searchsorted(tops, table["factor"] if wanted else [])
+    starts, cones = terms.cones(tops, op.TIMED | op.COUNTED)
+    shared = terms.table, terms.addends, terms.series, channels.infected
+    return Tracer(cone_of, starts, cones, terms.values.copy(), *shared)
+
+
+def untraceable(scenario: Scenario) -> str | None:
+    """Say why a scenario has no transmission tree, if it has none."""
+    for rule in scenario.disease.rules:
+        if rule.infection and _degree(rule.rate, scenario.infected) > 1:
+            return (
+                f"the rate of '{rule.name}' is not a sum of one term for each case, so no one "
+                "case is the infector and there is no transmission tree. If cases appear in it "
+                "only as part of the population, write that as N."
+            )
+    return None
+
+
+def _degree(node: Expression, infected: Collection[str]) -> int:
+    """Return 0 for an expression without cases, 1 if it is linear in them, and else more."""
+    inner = [_degree(part, infected) for part in ex.children(node)]
+    if isinstance(node, ex.Count | ex.Among):
+        return int(node.state in infected) + 2 * sum(inner)
+    if not isinstance(node, ex.Call) or node.function == "*":
+        return sum(inner)
+    if node.function == "/":
+        return inner[0] + 2 * inner[1]
+    return max(inner) * (1 if node.function == "+" else 2)
+
+
+@routine
+def _pick_addend(tracer: Tracer, term: Any, stream: Any) -> int:
+    point, chosen = draws.uniform(stream) * tracer.values[term.index], np.int64(NOBODY)
+    for position in range(term.left, term.right):
+        addend = tracer.addends[position]
+        part = addend.weight * tracer.values[addend.term]
+        if part > 0 and point >= 0:
+            point, chosen = point - part, np.int64(addend.term)
+    return chosen
+
+
+@routine
+def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float) -> int:
+    """Return the infector's row, or NOBODY for an import, before the infection is applied."""
+    values, stream, cone = tracer.values, people.streams[pools.INFECTORS], tracer.cone_of[channel]
+    for position in range(tracer.cone_starts[cone], tracer.cone_starts[cone + 1]):
+        term = tracer.cones[position]
+        if term.operation == op.SLOT:
+            values[term.index] = people.slots[term.index]
+        values[term.index] = arithmetic.value_at(term, values, tracer.addends, tracer.series, time)
+    index = factor
+    while index != NOBODY and tracer.table[index].depends & op.CASES:
+        term = tracer.table[index]
+        if term.operation == op.SLOT:
+            return pools.pick(people, index, stream)
+        if term.operation <= op.SUM:
+            index = _pick_addend(tracer, term, stream)
+            continue
+        if term.operation == op.ADD:
+            left = draws.uniform(stream) * values[index] < values[term.left]
+        else:
+            left = (tracer.table[term.left].depends & op.CASES) != 0
+        index = np.int64(term.left if left else term.right)
+    return NOBODY

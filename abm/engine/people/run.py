@@ -1,0 +1,182 @@
+"""One replicate with its people tracked."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from abm.channels.table import NOBODY
+from abm.engine import ledger as book
+from abm.engine.jit import entry
+from abm.engine.ledger import Batch
+from abm.engine.people import infectors, pools
+from abm.engine.people.infectors import Tracer
+from abm.engine.people.pools import People
+from abm.engine.run import BLOCK, Block, Run
+from abm.engine.tree import driver
+from abm.engine.tree.layout import Tree
+from abm.scenario.scenario import Scenario
+
+# Who an event happened to, as ids and as rows; NOBODY where there is no such person.
+TRAIL = np.dtype(
+    [(name, "i8") for name in ("person", "newborn", "infector")]
+    + [(name, "i4") for name in ("row", "newborn_row", "infector_row", "infector_stratum")],
+    align=True,
+)
+
+
+@entry
+def _follow(
+    people: People, tracer: Tracer, table: np.ndarray, log: np.ndarray, trail: np.ndarray
+) -> int:
+    """Give logged events to people, as long as there is room, and return how many."""
+    stream = people.streams[pools.PICKS]
+    for event in range(len(log)):
+        if pools.cramped(people):
+            return event
+        channel, mark = table[log[event].channel], trail[event]
+        row = newborn = infector = np.int64(NOBODY)
+        if channel.source != NOBODY:
+            row = pools.pick(people, np.int64(channel.slot), stream)
+        if channel.infection and len(tracer.cone_of):
+            factor = np.int64(channel.factor)
+            infector = infectors.draw(tracer, people, log[event].channel, factor, log[event].time)
+            if infector == NOBODY and row != NOBODY and tracer.infected[channel.source]:
+                infector = row  # passed on at birth
+        mark.row, mark.person = row, NOBODY if row == NOBODY else people.ids[row]
+        mark.infector_row = mark.infector = mark.infector_stratum = mark.newborn = NOBODY
+        if infector != NOBODY:
+            mark.infector_row, mark.infector = infector, people.ids[infector]
+            mark.infector_stratum = people.rows[infector].stratum
+        if row != NOBODY:
+            pools.leave(people, row)
+            if channel.newborn or channel.target == NOBODY:
+                pools.release(people, row)
+        if channel.newborn:
+            row = newborn = pools.create(people)
+            mark.newborn = people.ids[row]
+        mark.newborn_row = newborn
+        if channel.target != NOBODY:
+            pools.join(people, row, np.int64(channel.target))
+    return len(log)
+
+
+@entry
+def _share_traits(tree: Tree, people: People, stratum: int, city: int) -> None:
+    """Tell the kernel the summed traits of a stratum."""
+    if stratum != NOBODY:
+        for slot in range(stratum + len(people.pools), len(people.slots), len(people.pools)):
+            driver.add_to_slot(tree, slot, city, people.slots[slot] - tree.values[slot])
+
+
+@entry
+def _advance_with_traits(
+    tree: Tree,
+    batch: Batch,
+    people: People,
+    tracer: Tracer,
+    table: np.ndarray,
+    stop: float,
+    log: np.ndarray,
+    trail: np.ndarray,
+) -> tuple[int, bool]:
+    """Go an event at a time, since who was picked changes the rates."""
+    for event in range(len(log)):
+        if pools.cramped(people):
+            return event, False
+        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, log[event : event + 1])
+        if logged:
+            _follow(people, tracer, table, log[event : event + 1], trail[event : event + 1])
+            path = tree.paths[log[event].channel]
+            _share_traits(tree, people, np.int64(path.source), np.int64(path.source_city))
+            _share_traits(tree, people, np.int64(path.target), np.int64(path.target_city))
+        if arrived or not logged:
+            return event + logged, arrived
+    return len(log), False
+
+
+class TrackedRun(Run):
+    """A `Run` that knows who each event happened to, and with `traced`, who infected them."""
+
+    def __init__(self, *arguments: Any, traced: bool = False, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.people = pools.populate(self.scenario, self.counts, self.seed, self.replicate)
+        self._traced = traced
+        self._tracer = self._idle = infectors.tracer(self.channels, False)
+        self._trail = np.empty(BLOCK, TRAIL)
+
+    @property
+    def head_counts(self) -> np.ndarray:
+        """The people in each stratum, counted from their pools."""
+        return self.people.pools["size"].copy()
+
+    def trails(self, until: float, most: int = BLOCK) -> Iterator[tuple[Block, np.ndarray]]:
+        """Yield `blocks`, each with who its events happened to."""
+        for block in self.blocks(until, most):
+            size = len(block.log)
+            trail = self._trail[:size] if size <= BLOCK else np.empty(size, TRAIL)
+            if block.move or not self.scenario.traits:
+                tracer, done = self._idle if block.move else self._tracer, 0
+                while done < size:
+                    done += _follow(
+                        self.people, tracer, block.table, block.log[done:], trail[done:]
+                    )
+                    if done < size:
+                        self._make_room()
+            yield block, trail
+
+    def change(self, row: int, target: int, time: float) -> int:
+        """Move, remove (no target) or create (no row) a person at `time`; return their row."""
+        source = NOBODY if row == NOBODY else int(self.people.rows["stratum"][row])
+        if source == target:
+            return row
+        if (changed := pools.change(self.people, row, target)) == NOBODY:
+            self._make_room()
+            changed = pools.change(self.people, row, target)
+        self.shift(source, target, time)
+        if self.scenario.traits and self._stepper is not None:
+            for stratum in (source, target):
+                city = int(self.scenario.strata.location[stratum])
+                _share_traits(self._stepper.tree, self.people, stratum, city)
+        return changed
+
+    def _make_room(self) -> None:
+        self.people = pools.with_room(self.people, self.head_counts.astype(float))
+
+    def _start(self, kernel: Any) -> Any:
+        stepper = super()._start(kernel)
+        self._tracer = infectors.tracer(self.channels, True) if self._traced else self._idle
+        if self.scenario.traits:
+            stepper.tree.values[: len(self.people.slots)] = self.people.slots
+        return stepper
+
+    def _advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
+        if not self.scenario.traits:
+            return super()._advance(stop, log)
+        tree, table = self._stepper.tree, self.channels.table
+        logged, arrived = _advance_with_traits(
+            tree, self.batch, self.people, self._tracer, table, stop, log, self._trail
+        )
+        if not arrived and not logged:
+            self._make_room()
+        return logged, arrived
+
+
+def run_batch(
+    scenario: Scenario, batch: Batch, seed: int, replicates: np.ndarray, stop_extinct: bool
+) -> None:
+    """Take a batch to its end a run at a time, recording the people who are counted."""
+    for number, replicate in enumerate(replicates.tolist()):
+        own = batch._replace(
+            **{name: getattr(batch, name)[number : number + 1] for name in Batch._fields[:5]}
+        )
+        run = TrackedRun(scenario, seed, replicate, own, stop_extinct)
+        for output, time in enumerate([*batch.times.tolist(), batch.end]):
+            for _ in run.trails(time):
+                if batch.cancelled[0]:
+                    return
+            own.counts[0] = run.head_counts
+            if run.ledger["status"] != book.GOING or output == len(batch.times):
+                break
+            book.record(own.outputs[0, output], batch.views, own.counts[0], own.tallies[0])
+            run.ledger["output"] += 1

@@ -1,0 +1,188 @@
+"""Take runs through a scenario's periods: choose each one's kernel, and apply its moves.
+
+A period starts afresh from the counts, with streams of its own, so interventions need nothing
+from the kernels.
+"""
+
+import functools
+import math
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abm.channels.table import NOBODY, Channels, build_channels, causes
+from abm.engine import arithmetic, draws, seeds
+from abm.engine import ledger as book
+from abm.engine.jit import entry
+from abm.engine.lanes.driver import LaneKernel
+from abm.engine.lanes.loop import fits
+from abm.engine.ledger import Batch
+from abm.engine.tree.driver import TreeKernel
+from abm.errors import RateError
+from abm.scenario.disease import Rule
+from abm.scenario.interventions import Move, Period
+from abm.scenario.scenario import Scenario
+
+if TYPE_CHECKING:
+    from abm.engine.leap import LeapKernel
+
+    Kernel = LaneKernel | TreeKernel | LeapKernel
+
+_building = threading.Lock()
+
+
+class Kernels:
+    """A scenario's kernels, built as each set of active interventions is met."""
+
+    def __init__(self, scenario: Scenario, method: str = "exact", frozen: bool = False) -> None:
+        self.scenario, self._method, self._frozen = scenario, method, frozen
+        self._built = functools.lru_cache(maxsize=32)(self._build)
+
+    def during(self, period: Period) -> Any:
+        """Return the kernel for a period."""
+        with _building:
+            return self._built(period.active)
+
+    def _build(self, active: tuple[int, ...]) -> "Kernel":
+        channels = build_channels(self.scenario, self.scenario.values_during(active), self._frozen)
+        if self._method == "leap":
+            from abm.engine.leap import LeapKernel
+
+            return LeapKernel(channels, self.scenario.strata)
+        return choose_kernel(channels)
+
+
+def choose_kernel(channels: Channels) -> LaneKernel | TreeKernel:
+    """Choose by the model's shape alone, so that a replicate is one history however it is run."""
+    return LaneKernel(channels) if fits(channels) else TreeKernel(channels)
+
+
+def kernels_for(scenario: Scenario, method: str = "exact", frozen: bool = False) -> Kernels:
+    """Return a scenario's kernels, keeping the last few for the next call."""
+    return _kept(id(scenario), scenario, method, frozen)
+
+
+@functools.lru_cache(maxsize=4)
+def _kept(identity: int, scenario: Scenario, method: str, frozen: bool) -> Kernels:
+    """`identity` spares comparing scenarios, which reads all of both."""
+    return Kernels(scenario, method, frozen)
+
+
+def new_ledgers(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
+    """Return the ledgers of runs that start from `counts[run]` and stop at nothing."""
+    ledgers = np.zeros(len(counts), book.LEDGER)
+    ledgers["cases"] = ledgers["peak"] = counts[:, scenario.strata.infected].sum(axis=1)
+    ledgers["low"] = -1
+    for name in ("high", "most_events", "first_fadeout", "last_fadeout"):
+        ledgers[name] = math.inf
+    return ledgers
+
+
+@entry
+def note_cases(ledgers: np.ndarray, changes: np.ndarray) -> None:
+    """Note changes in the number of cases that were made outside a kernel."""
+    for run in range(len(ledgers)):
+        book.note_cases(ledgers[run], ledgers[run].cases + changes[run])
+
+
+def draw_move(move: Move, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
+    """Return how many people [run, stratum of the move] a move takes."""
+    sizes = np.ascontiguousarray(counts[:, move.source])
+    taken = np.zeros_like(sizes)
+    if move.fraction is not None:
+        draws.thin(streams, sizes, move.fraction, taken)
+    else:
+        draws.sample(streams, sizes, float(move.count or 0), taken, np.zeros(len(move.source)))
+    return taken
+
+
+def enter(
+    scenario: Scenario, period: Period, batch: Batch, seed: int, replicates: np.ndarray
+) -> Iterator[tuple[Move, np.ndarray]]:
+    """Start a period for the runs that are going, yielding each move once it is applied."""
+    ledgers, infected = batch.ledgers, scenario.strata.infected
+    batch.streams[:] = seeds.streams(seed, replicates, "events", period.number)
+    # A run that starts from a later state has met this period's moves already.
+    due = (ledgers["status"] == book.GOING) & (
+        (ledgers["time"] < period.start) | (not period.number)
+    )
+    due &= ledgers["time"] <= period.start
+    ledgers["time"][due] = period.start
+    for number, move in enumerate(period.moves):
+        streams = seeds.streams(seed, replicates, "move", period.number, number)
+        taken = draw_move(move, batch.counts, streams) * due[:, None]
+        batch.counts[:, move.source] -= taken
+        batch.counts[:, move.target] += taken
+        change = int(infected[move.target[0]]) - int(infected[move.source[0]])
+        note_cases(ledgers, change * taken.sum(axis=1))
+        yield move, taken
+
+
+def apply_limits(scenario: Scenario, period: Period, ledgers: np.ndarray, extinct: bool) -> None:
+    """Stop the runs that are at a limit. With `extinct`, 0 is one once no case can be imported."""
+    if extinct and scenario.infected and period.start >= scenario.last_import:
+        ledgers["low"] = 0
+    outside = (ledgers["cases"] <= ledgers["low"]) | (ledgers["cases"] >= ledgers["high"])
+    ledgers["status"][outside & (ledgers["status"] == book.GOING)] = book.STOPPED
+
+
+def run_batch(
+    kernels: Kernels, batch: Batch, seed: int, replicates: np.ndarray, stop_extinct: bool
+) -> None:
+    """Take a batch through every period up to its end."""
+    scenario, ledgers = kernels.scenario, batch.ledgers
+    for period in scenario.periods():
+        if period.start > batch.end or batch.cancelled[0]:
+            break
+        for _ in enter(scenario, period, batch, seed, replicates):
+            pass
+        apply_limits(scenario, period, ledgers, stop_extinct)
+        later = (ledgers["status"] == book.GOING) & (ledgers["time"] >= period.end)
+        ledgers["status"][later] = book.STOPPED
+        kernel = kernels.during(period)
+        times = batch.times[: np.searchsorted(batch.times, period.end)]
+        kernel.run(batch._replace(times=times, end=min(batch.end, np.nextafter(period.end, 0))))
+        ledgers["status"][later] = book.GOING
+        for run in np.flatnonzero(ledgers["status"] == book.FAULTY)[:1]:
+            raise fault(scenario, kernel.channels, batch, run, seed, replicates[run])
+        if not (ledgers["status"] == book.GOING).any():
+            break
+
+
+def fault(
+    scenario: Scenario, channels: Channels, batch: Batch, run: int, seed: int, replicate: int
+) -> RateError:
+    """Return the error for a run that met a rate it cannot use."""
+    terms, table, time = channels.terms, channels.table, batch.ledgers["time"][run]
+    values = terms.values.copy()
+    values[: terms.slots] = np.resize(batch.counts[run], terms.slots)
+    arithmetic.evaluate(terms.table, values, terms.addends, terms.series, time)
+    with np.errstate(all="ignore"):
+        rates = table["weight"] * values[table["factor"]]
+        rates[table["weight"] * values[table["slot"]] == 0] = 0
+        wrong = ~((rates >= 0) & (rates < math.inf))
+    channel = int(wrong.argmax() if wrong.any() else rates.argmax())
+    cause, source = causes(scenario)[table["cause"][channel]], table["source"][channel]
+    if isinstance(cause, Rule):
+        text = next((t.text for t in scenario.disease.transitions if t.name == cause.name), "")
+        what = f"'{cause.name} : {text}'"
+    else:
+        what = f"{cause.name} ({scenario.routes.place(cause.route[0])})"
+    city = terms.city[table["factor"][channel]]
+    who = scenario.cities[city] if source == NOBODY else scenario.strata.describe(source)
+    present = zip(
+        scenario.states, scenario.strata.by_location(batch.counts[run])[city], strict=True
+    )
+    rate = rates[channel]
+    fix = "Keep it at 0 or more, as with max(0, ...)." if rate < 0 else _UNDEFINED
+    shown = f"negative ({rate:.3g})" if rate < 0 else "NaN" if math.isnan(rate) else "infinite"
+    return RateError(
+        f"{scenario.source}: the rate of {what} turned {shown} for {who} at t = {time:.5g}, with "
+        f"{', '.join(f'{state} = {count:.0f}' for state, count in present)} present "
+        f"(seed {seed}, replicate {replicate}). {fix}"
+    )
+
+
+_UNDEFINED = "Look for a division by zero, an overflow, or the log or root of a negative number."

@@ -1,0 +1,277 @@
+"""The results of many replicates."""
+
+import html
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abm.errors import ScenarioError, unknown
+from abm.estimates import student_half_width
+from abm.results import archive
+from abm.scenario.scenario import Scenario
+from abm.spreadsheet import write_csv
+from abm.version import ENGINE_VERSION, __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OUTCOMES = (
+    "n_events",
+    "extinction_time",
+    "elimination_time",
+    "fadeouts",
+    "reintroductions",
+    "peak",
+    "final_size",
+)
+
+
+def tidy(axes: dict[str, Sequence[Any] | np.ndarray], **values: np.ndarray) -> "pd.DataFrame":
+    """Return arrays over `axes` as a long table. Masked entries are missing."""
+    import pandas as pd
+
+    shape = [len(labels) for labels in axes.values()]
+    columns: dict[str, Any] = {}
+    for (name, labels), index in zip(axes.items(), np.indices(shape, sparse=True), strict=True):
+        codes = np.broadcast_to(index, shape).ravel()
+        named = not isinstance(labels, np.ndarray)
+        columns[name] = pd.Categorical.from_codes(codes, labels) if named else labels[codes]
+    for name, array in values.items():
+        columns[name] = np.ma.getdata(array).ravel()
+        if np.ma.isMaskedArray(array):
+            columns[name] = pd.arrays.IntegerArray(columns[name], np.ma.getmaskarray(array).ravel())
+    return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Outcomes:
+    """How an ensemble was made, and what became of each replicate.
+
+    Attributes:
+        replicates: The replicates' numbers; every array below has an entry for each.
+        n_events: The events in a run, travel included.
+        extinction_time: When no case is first left, or inf if that is not seen.
+        elimination_time: When the last case went, or inf while any is left or can be imported.
+        fadeouts: How often the cases fell to none.
+        reintroductions: How often they came back.
+        peak: The most cases at any instant.
+        final_size: The new infections up to the end of the run.
+    """
+
+    scenario: Scenario
+    seed: int
+    times: np.ndarray
+    method: str
+    replicates: np.ndarray
+    n_events: np.ndarray
+    extinction_time: np.ndarray
+    elimination_time: np.ndarray
+    fadeouts: np.ndarray
+    reintroductions: np.ndarray
+    peak: np.ndarray
+    final_size: np.ndarray
+    version: str = __version__
+    engine_version: int = ENGINE_VERSION
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the runs were leapt, and so are not exact."""
+        return self.method != "exact"
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What is needed, with the scenario, to repeat these runs."""
+        return {
+            "scenario": self.scenario.source,
+            "scenario_digest": self.scenario.digest,
+            "seed": self.seed,
+            "replicates": len(self.replicates),
+            "first_replicate": int(self.replicates[0]),
+            "method": self.method,
+            "approximate": self.approximate,
+            "version": self.version,
+            "engine_version": self.engine_version,
+        }
+
+    def _labelled(self, frame: "pd.DataFrame") -> "pd.DataFrame":
+        frame.attrs.update(self.provenance)
+        return frame
+
+    def outcomes(self) -> "pd.DataFrame":
+        """Return a row for each replicate."""
+        columns = {name: getattr(self, name) for name in OUTCOMES}
+        return self._labelled(tidy({"replicate": self.replicates}, **columns))
+
+    def _summary(
+        self, mean: np.ndarray, deviation: np.ndarray, runs: np.ndarray, confidence: float
+    ) -> "pd.DataFrame":
+        """Tabulate arrays [time, city, state] that rest on `runs[time]` replicates."""
+        quantile = np.array([student_half_width(1.0, int(size), confidence) for size in runs])
+        half = deviation * quantile[:, None, None]
+        axes = {"time": self.times, "city": self.scenario.cities, "state": self.scenario.states}
+        used = np.broadcast_to(runs[:, None, None], mean.shape)
+        table = tidy(axes, mean=mean, sd=deviation, low=mean - half, high=mean + half, runs=used)
+        return self._labelled(table)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.replicates):,} "
+            f"{'approximate (tau-leaping)' if self.approximate else 'exact'} runs of "
+            f"{self.scenario.source!r} to t = {self.times[-1]:g}, seed {self.seed}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.outcomes().to_html(max_rows=10, index=False)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Summary(Outcomes):
+    """An ensemble without its trajectories: `mean` and `sd` are [time, city, state]."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+    def summary(self, confidence: float = 0.95) -> "pd.DataFrame":
+        """Return the mean count, its interval and the spread, by time, city and state."""
+        runs = np.full(len(self.times), len(self.replicates))
+        return self._summary(self.mean, self.sd, runs, confidence)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Runs(Outcomes):
+    """Replicates with their trajectories. Every array starts [replicate, time].
+
+    With `stop_at_extinction`, counts after a run's end are masked, and its cumulative counts
+    keep their last values.
+    """
+
+    _arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    _stopped_at: np.ndarray | None = None
+
+    def _counts(self, *names: str) -> np.ndarray:
+        array = next(self._arrays[name] for name in names if name in self._arrays)
+        if self._stopped_at is None:
+            return array
+        late = self.times > self._stopped_at[:, None]
+        mask = np.broadcast_to(late.reshape(late.shape + (1,) * (array.ndim - 2)), array.shape)
+        return np.ma.MaskedArray(array, mask.copy())
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """People [replicate, time, city, state], by where they are."""
+        return self._counts("location")
+
+    @cached_property
+    def by_residence(self) -> np.ndarray:
+        """People [replicate, time, city, state], by where they live."""
+        return self._counts("residence", "location")
+
+    @cached_property
+    def by_age(self) -> np.ndarray:
+        """People [replicate, time, city, age group, state], by where they are."""
+        return self._counts("age") if "age" in self._arrays else self.counts[:, :, :, None]
+
+    @cached_property
+    def by_stage(self) -> np.ndarray:
+        """People [replicate, time, city, stage], through each state's stages in turn."""
+        return self._counts("stage", "location")
+
+    @cached_property
+    def by_stratum(self) -> np.ndarray:
+        """People [replicate, time, stratum]."""
+        if "stratum" not in self._arrays:
+            raise ScenarioError("these runs kept no strata. Simulate with by_stratum=True.")
+        return self._counts("stratum")
+
+    @property
+    def incidence(self) -> np.ndarray:
+        """Events since time 0 [replicate, time, city, transition], by where they happened."""
+        return self._arrays["incidence"]
+
+    @property
+    def infections(self) -> np.ndarray:
+        """New infections since time 0 [replicate, time, city]. Moved people are not among them."""
+        return self._arrays["infections"]
+
+    def _axes(self, **last: Sequence[str]) -> dict[str, Any]:
+        first = {"replicate": self.replicates, "time": self.times, "city": self.scenario.cities}
+        return first | last
+
+    def to_frame(self, by: str = "location") -> "pd.DataFrame":
+        """Return the counts as a long table, by `location`, `residence` or `age`."""
+        names = {"location": "counts", "residence": "by_residence", "age": "by_age"}
+        if by not in names:
+            raise unknown("way of counting", by, names)
+        ages = {"age": self.scenario.ages or ("all",)} if by == "age" else {}
+        axes = self._axes(**ages, state=self.scenario.states)
+        return self._labelled(tidy(axes, count=getattr(self, names[by])))
+
+    def incidence_frame(self) -> "pd.DataFrame":
+        """Return each transition's events as a long table: since time 0, and since the last row."""
+        new = np.diff(self.incidence, axis=1, prepend=0)
+        axes = self._axes(transition=self.scenario.transitions)
+        return self._labelled(tidy(axes, cumulative=self.incidence, new=new))
+
+    def summary(self, confidence: float = 0.95) -> "pd.DataFrame":
+        """Return the mean count, its interval and the spread, over the `runs` not yet stopped."""
+        data, going = np.ma.getdata(self.counts), ~np.ma.getmaskarray(self.counts[:, :, 0, 0])
+        runs, mean, spread = going.sum(axis=0), *np.full((2, *data.shape[1:]), np.nan)
+        for time in np.flatnonzero(runs):
+            sample = data[going[:, time], time]
+            mean[time] = sample.mean(axis=0)
+            spread[time] = sample.std(axis=0, ddof=1) if runs[time] > 1 else np.nan
+        return self._summary(mean, spread, runs, confidence)
+
+    def to_csv(self, path: str | os.PathLike[str], by: str = "location") -> None:
+        """Write `to_frame` as CSV, with columns that say how the runs were made."""
+        made = self.provenance
+        keys = ("scenario", "seed", "method", "version")
+        write_csv(self.to_frame(by).assign(**{key: made[key] for key in keys}), path)
+
+    def to_parquet(self, path: str | os.PathLike[str], by: str = "location") -> None:
+        """Write `to_frame` as Parquet, with `provenance` in its metadata."""
+        self.to_frame(by).to_parquet(path, index=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save everything, with the scenario, in one file for `abm.load_runs`."""
+        arrays = {name: getattr(self, name) for name in ("times", "replicates", *OUTCOMES)}
+        arrays |= {} if self._stopped_at is None else {"stopped_at": self._stopped_at}
+        archive.save(path, self.scenario, self.provenance, arrays | self._arrays)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Runs"]) -> "Runs":
+        """Join different replicates of one scenario, seed, method and set of times."""
+        first = parts[0]
+        made = {
+            (p.scenario, p.seed, p.method, p.engine_version, p.times.tobytes(), *p._arrays)
+            + (p._stopped_at is None,)
+            for p in parts
+        }
+        joined = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("replicates", *OUTCOMES)
+        }
+        if len(made) > 1 or len(np.unique(joined["replicates"])) < len(joined["replicates"]):
+            raise ScenarioError("these runs overlap or were made differently. Keep them apart.")
+        arrays = {key: np.concatenate([p._arrays[key] for p in parts]) for key in first._arrays}
+        stops = [part._stopped_at for part in parts if part._stopped_at is not None]
+        stopped = np.concatenate(stops) if stops else None
+        fields: dict[str, Any] = joined | {"_arrays": arrays, "_stopped_at": stopped}
+        return replace(first, **fields)
+
+
+def load_runs(path: str | os.PathLike[str]) -> Runs:
+    """Open runs that `Runs.save` wrote, in this release or an earlier one."""
+    scenario, made, arrays = archive.read(path)
+    try:
+        fields = {key: made[key] for key in ("seed", "method", "version", "engine_version")}
+        fields |= {name: arrays.pop(name) for name in ("times", "replicates", *OUTCOMES)}
+    except KeyError as error:
+        raise ScenarioError(f"{path}: {error} is missing. Save the runs again.") from None
+    stopped_at = arrays.pop("stopped_at", None)
+    return Runs(scenario=scenario, _arrays=arrays, _stopped_at=stopped_at, **fields)

@@ -1,0 +1,202 @@
+"""Run many replicates of a scenario."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abm import limits
+from abm.engine import ledger as book
+from abm.engine.ensemble import Ensemble, Progress, worker_count
+from abm.engine.ledger import Batch
+from abm.engine.seeds import choose_seed, whole_number
+from abm.errors import ScenarioError, quoted, unknown
+from abm.results.columns import Columns
+from abm.results.runs import Runs, Summary
+from abm.scenario.scenario import Scenario
+
+METHODS = ("exact", "leap")
+_SUMMARY_CELLS = 2_000_000  # in one batch's outputs
+
+
+def output_times(scenario: Scenario, times: ArrayLike | None) -> np.ndarray:
+    """Return the times to record: 101 over the scenario's duration, by default."""
+    if times is None:
+        return np.linspace(0, scenario.duration, 101)
+    try:
+        grid = np.atleast_1d(np.array(times, dtype=float))
+    except (TypeError, ValueError):
+        grid = np.zeros(0)
+    usable = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
+    if not (usable and grid[0] >= 0 and (np.diff(grid) >= 0).all()):
+        raise ScenarioError(
+            f"the times {quoted(times)} cannot be used. List finite times from 0 up, in order."
+        )
+    return grid
+
+
+def simulate(
+    scenario: Scenario,
+    replicates: int = 1,
+    seed: int | None = None,
+    times: ArrayLike | None = None,
+    workers: int | None = None,
+    *,
+    method: str = "exact",
+    agents: bool = False,
+    stop_at_extinction: bool = False,
+    first_replicate: int = 0,
+    by_stratum: bool = False,
+    progress: Progress | None = None,
+) -> Runs:
+    """Simulate replicates of a scenario, and keep their trajectories.
+
+    Replicate k of a seed is one history, whatever the other arguments, `method` apart.
+
+    Args:
+        scenario: What to simulate.
+        replicates: How many runs.
+        seed: Drawn, and recorded in the result, if None.
+        times: When to record; the runs end at the last. By default 101 over the duration.
+        workers: Threads; by default one for each core.
+        method: "exact", or "leap" for tau-leaping, which is approximate.
+        agents: Track every person, and count them. The result is the same.
+        stop_at_extinction: End a run once no case is left and none can be imported.
+        first_replicate: The number of the first run.
+        by_stratum: Also keep the count of every stratum.
+        progress: Called now and then with the replicates done and their total.
+    """
+    job = _Job(scenario, replicates, seed, times, workers, method, first_replicate)
+    columns = Columns(scenario, by_stratum)
+    shape = (job.replicates, len(job.times), columns.width)
+    limits.require(
+        8 * math.prod(shape) + book.LEDGER.itemsize * job.replicates,
+        limits.OUTPUT_BYTES,
+        "bytes of output",
+        "Ask for fewer replicates or times, or use abm.summarise, which keeps no trajectories.",
+    )
+    outputs = np.zeros(shape, dtype=np.int64)
+    ensemble = job.ensemble(columns, agents, stop_at_extinction)
+    size = ensemble.batch_size(job.replicates, job.workers)
+    for _ in job.run(ensemble, columns, size, lambda part: outputs[part], progress):
+        pass
+    ledgers = job.ledgers
+    stopped_at = np.where(ledgers["status"] == book.STOPPED, ledgers["time"], math.inf)
+    return Runs(
+        _arrays=columns.split(outputs),
+        _stopped_at=stopped_at if stop_at_extinction else None,
+        **job.outcomes(),
+    )
+
+
+def summarise(
+    scenario: Scenario,
+    replicates: int = 1,
+    seed: int | None = None,
+    times: ArrayLike | None = None,
+    workers: int | None = None,
+    *,
+    method: str = "exact",
+    first_replicate: int = 0,
+    progress: Progress | None = None,
+) -> Summary:
+    """Simulate the runs that `simulate` would, keeping only their moments and outcomes."""
+    job = _Job(scenario, replicates, seed, times, workers, method, first_replicate)
+    columns = Columns(scenario, finer=False)
+    shape = (len(job.times), columns.width)
+    needed = 8 * math.prod(shape) * 4 * job.workers + book.LEDGER.itemsize * job.replicates
+    limits.require(needed, limits.OUTPUT_BYTES, "bytes of output", "Ask for fewer runs or times.")
+    ensemble = job.ensemble(columns)
+    # Batches are the same for any number of workers, and so then is the rounding.
+    size = max(1, min(ensemble.batch_size(job.replicates, 4), _SUMMARY_CELLS // math.prod(shape)))
+
+    def scratch(part: slice) -> np.ndarray:
+        return np.zeros((part.stop - part.start, *shape), dtype=np.int64)
+
+    seen, mean, squares = 0, np.zeros(()), np.zeros(())
+    for batch in job.run(ensemble, columns, size, scratch, progress):
+        counts = columns.view(batch.outputs, "location")
+        gap, share = counts.mean(axis=0) - mean, len(counts) / (seen + len(counts))
+        squares = squares + counts.var(axis=0) * len(counts) + gap**2 * seen * share
+        mean, seen = mean + gap * share, seen + len(counts)
+    spread = np.sqrt(squares / (seen - 1)) if seen > 1 else np.full_like(mean, np.nan)
+    return Summary(mean=mean, sd=spread, **job.outcomes())
+
+
+class _Job:
+    """The checked arguments of a simulation, and the ledgers of its runs."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        replicates: int,
+        seed: int | None,
+        times: ArrayLike | None,
+        workers: int | None,
+        method: str,
+        first_replicate: int,
+    ) -> None:
+        if method not in METHODS:
+            raise unknown("method", str(method), METHODS)
+        self.scenario, self.method = scenario, method
+        self.replicates = whole_number(replicates, "replicates", 1)
+        self.first = whole_number(first_replicate, "first_replicate")
+        self.seed, self.workers = choose_seed(seed), worker_count(workers)
+        self.times = output_times(scenario, times)
+
+    def ensemble(self, columns: Columns, people: bool = False, stop: bool = False) -> Ensemble:
+        if self.method == "leap" and (people or self.scenario.traits):
+            raise ScenarioError(
+                f"{self.scenario.source}: leaping moves counts, so it cannot track agents or "
+                "[individuals]. Use the exact method."
+            )
+        times = self.times
+        return Ensemble(
+            self.scenario, self.seed, times[-1], times, columns.views, self.method, people, stop
+        )
+
+    def run(
+        self,
+        ensemble: Ensemble,
+        columns: Columns,
+        size: int,
+        outputs: Callable[[slice], np.ndarray],
+        progress: Progress | None,
+    ) -> Iterator[Batch]:
+        total, initial = self.replicates, self.scenario.initial
+        self.ledgers = np.empty(total, book.LEDGER)
+        self.final_size = np.empty(total, dtype=np.int64)
+        parts = [slice(first, min(first + size, total)) for first in range(0, total, size)]
+        batches = (
+            ensemble.batch(np.tile(initial, (part.stop - part.start, 1)), outputs(part))
+            for part in parts
+        )
+        finished = ensemble.run(batches, self.first, total, self.workers, progress)
+        for part, batch in zip(parts, finished, strict=True):
+            self.ledgers[part] = batch.ledgers
+            self.final_size[part] = columns.tallies.infections(batch.tallies).sum(axis=1)
+            yield batch
+
+    def outcomes(self) -> dict[str, Any]:
+        ledgers, scenario = self.ledgers, self.scenario
+        gone = (ledgers["cases"] == 0) & (scenario.last_import <= self.times[-1])
+        gone &= bool(scenario.infected)
+        never_seen = gone & (ledgers["fadeouts"] == 0)
+        return {
+            "scenario": scenario,
+            "seed": self.seed,
+            "times": self.times,
+            "method": self.method,
+            "replicates": self.first + np.arange(self.replicates),
+            "n_events": ledgers["events"].copy(),
+            "extinction_time": np.where(never_seen, 0.0, ledgers["first_fadeout"]),
+            "elimination_time": np.where(
+                never_seen, 0.0, np.where(gone, ledgers["last_fadeout"], math.inf)
+            ),
+            "fadeouts": ledgers["fadeouts"].copy(),
+            "reintroductions": ledgers["reintroductions"].copy(),
+            "peak": ledgers["peak"].astype(np.int64),
+            "final_size": self.final_size,
+        }
