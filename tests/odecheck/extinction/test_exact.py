@@ -9,17 +9,12 @@ import abm
 import odecheck
 from odecheck import extinction
 from tests.builders import build, sis, town
+from tests.odecheck.extinction.references import sis_generator
 
 
 def sir(population, cases, beta=2, extra=()):
     transitions = [f"S -> I : {beta} * I / N", "I -> R : 1", *extra]
     return build("SIR", "I", transitions, town(population, I=cases))
-
-
-def sis_generator(population, beta):
-    cases = np.arange(1.0, population + 1)
-    up = beta * cases * (population - cases) / population
-    return np.diag(up[:-1], 1) + np.diag(cases[1:], -1) - np.diag(up + cases)
 
 
 def test_mean_time_to_extinction():

@@ -1,0 +1,125 @@
+"""Fade-outs and reintroductions city by city, counted from every event of each run."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from abm import estimates
+from abm.engine.jit import kernel
+from abm.engine.run import Run
+from abm.engine.seeds import choose_seed
+from abm.errors import unknown
+from abm.estimates import Estimate, wilson
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import scope
+from odecheck.extinction.result import Result, columns
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LocalFadeouts(Result):
+    """Arrays [replicate, city] of what happened by `until`.
+
+    A fade-out is a city's last case ending or leaving. A reintroduction is a case after a
+    fade-out, so a city's first case is not one. `time_free` is the share of time with no case.
+    """
+
+    reached: np.ndarray
+    fadeouts: np.ndarray
+    reintroductions: np.ndarray
+    time_free: np.ndarray
+    by: str
+    until: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row a city: the share of runs that reached it, and the means of the rest."""
+        size = len(self.reached)
+        return pd.DataFrame(
+            {"city": name}
+            | columns("reached", wilson(int(self.reached[:, city].sum()), size))
+            | columns("fadeouts", _mean(self.fadeouts[:, city], np.inf))
+            | columns("reintroductions", _mean(self.reintroductions[:, city], np.inf))
+            | columns("time_free", _mean(self.time_free[:, city], 1.0))
+            for city, name in enumerate(self.scenario.cities)
+        )
+
+
+def _mean(values: np.ndarray, most: float) -> Estimate:
+    """Estimate a mean. Where all runs agree, allow for a share of others that differ by one."""
+    found = estimates.mean(values)
+    unseen = wilson(0, len(values)).high if np.ptp(values) == 0 else 0.0
+    return Estimate(found.value, max(found.low - unseen, 0.0), min(found.high + unseen, most))
+
+
+@kernel
+def _tally(
+    times: np.ndarray,
+    lost: np.ndarray,
+    gained: np.ndarray,
+    cases: np.ndarray,
+    fadeouts: np.ndarray,
+    arrivals: np.ndarray,
+    time_free: np.ndarray,
+) -> None:
+    """Follow events that take a case from city `lost` and give one to `gained` (-1 for none).
+
+    A spell with no case subtracts its start from `time_free` and adds its end.
+    """
+    for event in range(len(times)):
+        source, target = lost[event], gained[event]
+        if source == target:
+            continue
+        if source >= 0:
+            cases[source] -= 1
+            if cases[source] == 0:
+                fadeouts[source] += 1
+                time_free[source] -= times[event]
+        if target >= 0:
+            cases[target] += 1
+            if cases[target] == 1:
+                arrivals[target] += 1
+                time_free[target] += times[event]
+
+
+def local_fadeouts(
+    scenario: Scenario,
+    replicates: int = 200,
+    seed: int | None = None,
+    until: float | None = None,
+    *,
+    by: Literal["residence", "location"] = "residence",
+) -> LocalFadeouts:
+    """Count each city's fade-outs exactly, in the same histories as `abm.simulate` gives.
+
+    By residence a city's cases are its residents, wherever they are, as notifications count
+    them. By location every visit by a case is an arrival and a fade-out.
+    """
+    scope.require_infection(scenario)
+    if by not in ("residence", "location"):
+        raise unknown("way to count cases", str(by), ("residence", "location"))
+    end, root, strata = scope.horizon(scenario, until), choose_seed(seed), scenario.strata
+    shape = (scope.whole("replicates", replicates, 2), len(scenario.cities))
+    home = getattr(strata, by)
+    city = np.append(np.where(strata.infected, home, -1), -1).astype(np.int64)
+    start = np.bincount(home, scenario.initial * strata.infected, shape[1]).astype(np.int64)
+    fadeouts, arrivals = np.zeros(shape, dtype=np.int64), np.zeros(shape, dtype=np.int64)
+    time_free = np.zeros(shape)
+    for replicate in range(shape[0]):
+        cases, tallies = start.copy(), (fadeouts, arrivals, time_free)
+        for block in Run(scenario, root, replicate).events(end):
+            ends = city[block.source], city[block.target]
+            _tally(block.time, *ends, cases, *(tally[replicate] for tally in tallies))
+            if not cases.any() and len(block.time) and block.time[-1] > scenario.last_import:
+                break
+        time_free[replicate] += end * (cases == 0)
+    return LocalFadeouts(
+        scenario=scenario,
+        seed=root,
+        reached=(start > 0) | (arrivals > 0),
+        fadeouts=fadeouts,
+        reintroductions=np.maximum(arrivals - (start == 0), 0),
+        time_free=time_free / end,
+        by=by,
+        until=end,
+    )

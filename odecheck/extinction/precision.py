@@ -1,0 +1,78 @@
+"""How wide an interval is, and adding replicates until it is as narrow as asked."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from abm.estimates import Estimate, mean
+from odecheck.extinction import scope
+
+Batch = TypeVar("Batch")
+
+MOST_REPLICATES = 20_000_000
+
+
+def half_width(estimate: Estimate) -> float:
+    """Return half the width of an interval."""
+    return (estimate.high - estimate.low) / 2
+
+
+def relative_half_width(estimate: Estimate) -> float:
+    """Return the distance to an interval's far end, as a share of the value."""
+    if not estimate.value > 0:
+        return math.inf
+    return max(estimate.high - estimate.value, estimate.value - estimate.low) / estimate.value
+
+
+def sample(
+    draw: Callable[[range], Batch],
+    width: Callable[[list[Batch]], float],
+    replicates: int,
+    precision: float | None,
+    chunk: int,
+    most: int = MOST_REPLICATES,
+) -> tuple[list[Batch], tuple[str, ...]]:
+    """Draw `replicates` in chunks, then more until `width` of the batches is within `precision`.
+
+    Each round aims a tenth past the size that the last width calls for, and at most quadruples
+    the sample. Few rounds leave little chance to stop on a lucky one, so intervals keep their
+    coverage. Return the batches, and a note if `most` replicates were not enough.
+    """
+    wanted, done = scope.whole("replicates", replicates), 0
+    target = None if precision is None else scope.positive("precision", precision)
+    batches: list[Batch] = []
+    while True:
+        batches += [draw(range(k, min(k + chunk, wanted))) for k in range(done, wanted, chunk)]
+        done = wanted
+        if target is None or (reached := width(batches)) <= target:
+            return batches, ()
+        if done >= most:
+            return batches, (
+                f"The precision {target:g} was not reached: after {done:,} replicates, "
+                f"the most allowed, it is {reached:.2g}.",
+            )
+        growth = 1.1 * min(reached / target, 2) ** 2 if math.isfinite(reached) else 4
+        wanted = min(math.ceil(done * min(growth, 4)), most)
+
+
+def skewed_mean(values: np.ndarray) -> Estimate:
+    """Estimate the mean of positive, right-skewed values, by Student's interval on its log."""
+    plain = mean(values)
+    if not plain.value > 0:
+        return Estimate(0.0, 0.0, math.inf)
+    factor = math.exp(half_width(plain) / plain.value)
+    return Estimate(plain.value, plain.value / factor, plain.value * factor)
+
+
+def skew_notes(values: np.ndarray) -> tuple[str, ...]:
+    """Warn when a mean rests on so few of its values that its interval cannot be trusted."""
+    if values.max() > 0:
+        scaled = values / values.max()
+        if scaled.sum() ** 2 / (scaled**2).sum() < min(8, len(values) / 2):
+            return (
+                "A few repeats carry most of this estimate, so it is probably too low and its "
+                "interval too narrow. Use more particles.",
+            )
+    return ()

@@ -1,0 +1,173 @@
+"""The chance of a rare extinction, by fixed-effort multilevel splitting.
+
+The way down to no cases is cut at levels. Runs that reach a level in time are copied to try for
+the next, and the product of the shares that succeed is an unbiased estimate. A separate pilot
+places the levels, so that choosing them adds no bias.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from abm.engine.particles import advance
+from abm.engine.seeds import choose_seed, derive
+from abm.estimates import Estimate, wilson
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import ensemble, scope
+from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
+from odecheck.extinction.result import Result, estimates_frame
+
+_AIM = (0.2, 0.5)  # the share of particles that should reach each level
+_SMALLEST = 1e-250
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RareExtinction(Result):
+    """The chance of having had no case by `until`; `levels` has that of falling to each level."""
+
+    probability: Estimate
+    levels: pd.DataFrame
+    repeats: int
+    until: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the chance with its interval."""
+        return estimates_frame({f"chance of extinction by {self.until:g}": self.probability})
+
+
+class _Descent:
+    """Groups of particles on their way down, each with its counts and its own clock."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        shape: tuple[int, int],
+        until: float,
+        seed: int,
+        workers: int | None,
+    ) -> None:
+        self._scenario, self._until, self._seed, self._workers = scenario, until, seed, workers
+        self._groups, self._size = shape
+        self._alive = np.arange(self._groups)
+        self._counts = np.tile(scenario.initial, (self._groups * self._size, 1))
+        self._time = np.zeros(len(self._counts))
+        self._rng = np.random.default_rng(derive(seed, "resampling"))
+        self._attempts = 0
+
+    def attempt(self, level: int) -> np.ndarray:
+        """Run every particle towards `level`, and return the share of each group that got there."""
+        share = np.zeros(self._groups)
+        if len(self._alive):
+            self._attempts += 1
+            self._stopped = advance(
+                self._scenario,
+                self._counts,
+                start=self._time,
+                until=self._until,
+                seed=derive(self._seed, self._attempts),
+                low=level,
+                workers=self._workers,
+            )
+            cases = ensemble.total_cases(self._scenario, self._stopped.counts)
+            self._reached = (cases <= level).reshape(-1, self._size)
+            share[self._alive] = self._reached.mean(axis=1)
+        return share
+
+    def split(self) -> None:
+        """Refill each group with even copies of those that succeeded in the last attempt."""
+        if not len(self._alive):
+            return
+        going = self._reached.any(axis=1)
+        copies = [
+            row * self._size
+            + np.resize(self._rng.permutation(np.flatnonzero(self._reached[row])), self._size)
+            for row in np.flatnonzero(going)
+        ]
+        chosen = np.array(copies, dtype=np.intp).ravel()
+        self._alive = self._alive[going]
+        self._counts, self._time = self._stopped.counts[chosen], self._stopped.time[chosen]
+
+
+def _place_levels(pilot: _Descent, cases: int) -> list[int]:
+    """Step down from `cases`, widening or narrowing the step to keep a fair share succeeding."""
+    levels, step, chance = [cases], max(cases // 4, 1), 1.0
+    while levels[-1] > 0 and chance > _SMALLEST:
+        step = min(step, levels[-1])
+        share = pilot.attempt(levels[-1] - step)[0]
+        if share < _AIM[0] / 2 and step > 1:
+            step //= 2
+            continue
+        levels.append(levels[-1] - step)
+        chance *= share
+        pilot.split()
+        if share > _AIM[1]:
+            step += max(step // 2, 1)
+        elif share < _AIM[0]:
+            step = max(2 * step // 3, 1)
+    return levels[1:] if levels[-1] == 0 else [*levels[1:], 0]
+
+
+def _upper_bound(chances: np.ndarray, particles: int) -> float:
+    """Bound a chance that no particle realised by that of the lowest level most groups reached."""
+    well_known = np.flatnonzero((chances > 0).mean(axis=0) > 0.9)
+    if not len(well_known):
+        tries = len(chances) * particles
+        return wilson(round(chances[:, 0].mean() * tries), tries).high
+    return min(skewed_mean(chances[:, well_known[-1]]).high, 1.0)
+
+
+def rare_extinction(
+    scenario: Scenario,
+    particles: int = 500,
+    seed: int | None = None,
+    until: float | None = None,
+    workers: int | None = None,
+    *,
+    repeats: int = 20,
+    precision: float | None = None,
+) -> RareExtinction:
+    """Estimate the chance of extinction by `until`, however small, from the scenario's own start.
+
+    The interval comes from `repeats` independent groups of particles. With `precision`, groups
+    are added until it is within that share of the value.
+    """
+    cases = scope.require_cases(scenario)
+    scope.require_counts_only(scenario, "splitting")
+    size, root = scope.whole("particles", particles, 20), choose_seed(seed)
+    end, chunk = scope.horizon(scenario, until), ensemble.groups_at_once(scenario, size)
+    pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers)
+    levels = _place_levels(pilot, cases)
+
+    def draw(span: range) -> np.ndarray:
+        own = derive(root, "splitting", span.start)
+        descent, shares = _Descent(scenario, (len(span), size), end, own, workers), []
+        for level in levels:
+            shares.append(descent.attempt(level))
+            descent.split()
+        return np.cumprod(shares, axis=0).T
+
+    batches, notes = sample(
+        draw,
+        lambda batches: relative_half_width(skewed_mean(np.concatenate(batches)[:, -1])),
+        scope.whole("repeats", repeats, 5),
+        precision,
+        chunk,
+        most=2000,
+    )
+    chances = np.concatenate(batches)
+    found, tries = skewed_mean(chances[:, -1]), len(chances) * size
+    if not found.value:
+        found = Estimate(0.0, 0.0, _upper_bound(chances, size))
+        notes += ("No particle died out, so only an upper bound is known. Use more particles.",)
+    elif found.value == 1:
+        found = wilson(tries, tries)
+    return RareExtinction(
+        scenario=scenario,
+        seed=root,
+        notes=notes + skew_notes(chances[:, -1]) + scope.import_notes(scenario),
+        probability=Estimate(found.value, found.low, min(found.high, 1.0)),
+        levels=pd.DataFrame({"cases": levels, "probability": chances.mean(axis=0)}),
+        repeats=len(chances),
+        until=end,
+    )

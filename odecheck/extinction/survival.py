@@ -1,0 +1,139 @@
+"""Times to extinction, from runs of which some were still going when they were stopped."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from abm import estimates
+from abm.engine.seeds import choose_seed
+from abm.errors import ScenarioError, quoted
+from abm.estimates import Estimate, wilson
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import ensemble, scope
+from odecheck.extinction.precision import half_width, sample
+from odecheck.extinction.result import Result, columns, estimates_frame
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ExtinctionTimes(Result):
+    """When each run first had no case. A run that still had some at `until` is censored.
+
+    `outcomes` has a row a run, and `times` is its `extinction_time`, infinite if censored. Every
+    run is censored at the same time, so the Kaplan-Meier curve is the plain share of runs still
+    going and its intervals are binomial.
+    """
+
+    outcomes: pd.DataFrame
+    until: float
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of extinction in each run; infinite if it had not come by `until`."""
+        return self.outcomes["extinction_time"].to_numpy()
+
+    @property
+    def censored(self) -> int:
+        """The number of runs that were still going at `until`."""
+        return int(np.isinf(self.times).sum())
+
+    @property
+    def extinct(self) -> Estimate:
+        """The share of runs that died out by `until`."""
+        return wilson(len(self.times) - self.censored, len(self.times))
+
+    @property
+    def eliminated(self) -> Estimate:
+        """The share in which infection had ended for good, with no import still to come."""
+        ended = np.isfinite(self.outcomes["elimination_time"])
+        return wilson(int(ended.sum()), len(ended))
+
+    @property
+    def restricted_mean(self) -> Estimate:
+        """The mean of the time capped at `until`: a lower bound on the mean if any is censored."""
+        capped = estimates.mean(np.minimum(self.times, self.until))
+        if self.censored < len(self.times):
+            return Estimate(capped.value, max(capped.low, 0.0), min(capped.high, self.until))
+        # A sample without spread does not show that no run could have ended.
+        return Estimate(self.until, self.until * (1 - self.extinct.high), self.until)
+
+    def quantile(self, share: float = 0.5) -> Estimate:
+        """Return the time by which `share` of runs die out; infinite where that is past `until`.
+
+        The interval is between two order statistics, and assumes nothing of the distribution.
+        """
+        if not 0 < share < 1:
+            raise ScenarioError(f"the share is {quoted(share)}. Give one between 0 and 1.")
+        size = len(self.times)
+        ordered = np.concatenate([[0.0], np.sort(self.times), [math.inf]])
+        low, high = stats.binom.ppf([0.025, 0.975], size, share).astype(int)
+        return Estimate(*ordered[[math.ceil(share * size), low, high + 1]].tolist())
+
+    def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Return the share of runs still going at each time, with Wilson's interval."""
+        if times is None:
+            times = np.linspace(0, min(self.until, self.times.max() or self.until), 201)
+        grid = scope.times(times)
+        if self.censored and grid.max() > self.until:
+            raise ScenarioError(
+                f"the runs say nothing of times after {self.until:g}. Raise `until`."
+            )
+        size = len(self.times)
+        going = size - np.searchsorted(np.sort(self.times), grid, side="right")
+        rows = [columns("survival", wilson(int(count), size)) for count in going]
+        return pd.DataFrame(rows).assign(time=grid)[["time", *rows[0]]]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the share that died out and the typical times, with intervals."""
+        capped = f" capped at {self.until:g}" if self.censored else ""
+        rows = {
+            f"share extinct by {self.until:g}": self.extinct,
+            "median time": self.quantile(0.5),
+            "time by which 90% are extinct": self.quantile(0.9),
+            f"mean time{capped}": self.restricted_mean,
+        }
+        if self.scenario.last_import > -math.inf:
+            rows |= {
+                "share eliminated for good": self.eliminated,
+                "fade-outs a run": estimates.mean(self.outcomes["fadeouts"]),
+                "reintroductions a run": estimates.mean(self.outcomes["reintroductions"]),
+            }
+        return estimates_frame(rows)
+
+
+def extinction_times(
+    scenario: Scenario,
+    replicates: int = 1000,
+    seed: int | None = None,
+    until: float | None = None,
+    workers: int | None = None,
+    *,
+    precision: float | None = None,
+    simulate: ensemble.Simulate | None = None,
+) -> ExtinctionTimes:
+    """Simulate from the scenario's own start, stopping each run when its infection ends.
+
+    With `precision`, runs are added until the survival curve's interval is within that of its
+    centre at every time. `simulate` stands in for `abm.simulate`, to use a cluster or leaping.
+    """
+    scope.require_cases(scenario)
+    end, root = scope.horizon(scenario, until), choose_seed(seed)
+
+    def widest(batches: list[pd.DataFrame]) -> float:
+        size = sum(map(len, batches))
+        ended = sum(int(np.isfinite(batch["extinction_time"]).sum()) for batch in batches)
+        return half_width(wilson(min(ended, size // 2), size))
+
+    batches, notes = sample(
+        lambda span: ensemble.outcomes(scenario, span, root, end, workers, simulate),
+        widest,
+        replicates,
+        precision,
+        ensemble.chunk_size(scenario),
+    )
+    table = pd.concat(batches, ignore_index=True)
+    notes += scope.import_notes(scenario) + ensemble.method_notes(table)
+    return ExtinctionTimes(scenario=scenario, seed=root, notes=notes, outcomes=table, until=end)
