@@ -14,9 +14,12 @@ COMMANDS = {
     "list": "listing",
     "new": "new",
     "run": "run",
+    "analyze": "analyze",
     "check": "check",
+    "extinction": "extinction",
     "sweep": "sweep",
     "fit": "fit",
+    "reproduce": "reproduce",
     "view": "view",
 }
 

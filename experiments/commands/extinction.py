@@ -1,0 +1,83 @@
+"""`fadeout extinction`."""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Option
+
+from abm.errors import unknown
+from experiments.commands import options, shared
+
+Only = Annotated[
+    list[str] | None,
+    Option(
+        "--only",
+        metavar="PART",
+        help="early, times, trough, local, exact, persistence or rare. Repeatable.",
+    ),
+]
+Replicates = Annotated[
+    int | None,
+    Option("--replicates", metavar="N", min=1, help="The runs; by default, a few seconds' worth."),
+]
+Precision = Annotated[
+    float | None,
+    Option(
+        "--precision",
+        metavar="WIDTH",
+        help="Add runs until each share of extinctions is known to plus or minus this. "
+        "With --only persistence or rare, it is a share of the value.",
+    ),
+]
+Method = Annotated[
+    str, Option("--method", metavar="NAME", help="exact, or leap to approximate the times.")
+]
+
+
+def command(
+    source: options.Source,
+    only: Only = None,
+    replicates: Replicates = None,
+    precision: Precision = None,
+    seed: options.Seed = None,
+    settings: options.Settings = None,
+    scale: options.Scale = None,
+    from_dfe: options.FromDfe = False,
+    until: options.Until = None,
+    method: Method = "exact",
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find whether the infection dies out, and when, by theory and by simulation.
+
+    Every method that applies is used, and the notes say why any was left out.
+    """
+    from abm.engine.seeds import choose_seed
+    from experiments.cluster import simulator
+    from experiments.extinction.report import extinction_report
+    from experiments.extinction.request import Request
+    from odecheck.extinction import scope
+
+    output = shared.Output(out, as_json)
+    if method not in ("exact", "leap"):
+        raise unknown("method", method, ("exact", "leap"))
+    if precision is not None:
+        scope.positive("--precision", precision)
+    scenario = shared.load_scenario(source, settings, scale, from_dfe)
+    end = shared.end_time(scenario, until)
+    with simulator(scheduler, workers) as simulate, shared.progress("Simulating") as advance:
+        request = Request(
+            scenario,
+            choose_seed(seed),
+            end,
+            replicates,
+            precision,
+            workers,
+            only=only or (),
+            simulate=partial(simulate, method=method, progress=advance),
+            leap=method == "leap",
+        )
+        report = extinction_report(request)
+    output.emit(report)

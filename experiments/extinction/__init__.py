@@ -1,0 +1,1 @@
+"""The report of `fadeout extinction`: each method that applies, theory beside simulation."""

@@ -1,0 +1,145 @@
+"""Early extinction: the branching process, and simulated outbreaks beside it."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from abm import Scenario
+from abm.engine.seeds import derive
+from experiments.extinction.request import Part, Request
+from experiments.plots import extinction as plots
+from experiments.report import Figure, Table
+from odecheck.disease_free import from_dfe, with_cases
+from odecheck.extinction import branching, minor_outbreaks
+from odecheck.extinction.branching_process import Branching
+from odecheck.extinction.outbreaks import MinorOutbreaks, deciding_time, major_threshold
+
+SEEDINGS = 6  # the most dangerous ones, which are also simulated
+RUNS = 4000
+
+
+def _seedings(process: Branching, ranking: pd.DataFrame) -> dict[str, Scenario]:
+    """Return starts at the DFE by name: the initial cases, then single dangerous ones."""
+    scenario, strata = process.scenario, process.scenario.strata
+    initial = scenario.initial * strata.infected
+    starts = {"the initial cases": from_dfe(scenario)} if initial.any() else {}
+    for row in ranking.head(SEEDINGS).to_dict("records"):
+        stratum = strata.find(row["state"], row["city"], age=row.get("age"))
+        cases = 1 * (np.arange(strata.size) == stratum)
+        if (row["outbreak"] > 0 or not starts) and not np.array_equal(cases, initial):
+            counts = with_cases(scenario, process.generation.dfe, cases)
+            starts[f"one {strata.describe(stratum)}"] = scenario.starting_from(counts)
+    return starts
+
+
+def _simulate(request: Request, process: Branching, starts: dict) -> dict[str, MinorOutbreaks]:
+    count, until = request.replicates, deciding_time(process)
+    if count is None:
+        first = next(iter(starts.values()))
+        cost = request.pilot(first, until, major_threshold(process, first, until)[0]).run
+        count = max(request.runs_within(cost, RUNS * len(starts)) // len(starts), 20)
+    return {
+        name: minor_outbreaks(
+            start,
+            count,
+            derive(request.seed, "early", number),
+            workers=request.workers,
+            from_dfe=False,
+            precision=request.precision,
+        )
+        for number, (name, start) in enumerate(starts.items())
+    }
+
+
+def _ranking_table(request: Request, ranking: pd.DataFrame) -> Table:
+    names = {"extinction_by_time": f"extinction by {request.until:g}"}
+    return Table(
+        "seeding",
+        "Where one new case is most dangerous",
+        ranking.rename(columns=names),
+        "The branching process at the DFE, for one case at home.",
+        rows=12,
+    )
+
+
+def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | None) -> str:
+    scenario, worst = process.scenario, ranking.iloc[0]
+    sentences = []
+    if cases := int(scenario.initial[scenario.strata.infected].sum()):
+        who = "the initial case dies" if cases == 1 else f"the {cases:,} initial cases die"
+        simulated = f"; the simulated share is {runs.share}" if runs else ""
+        sentences.append(
+            f"From the DFE (R0 = {process.r0:.4g}), {who} out early with chance "
+            f"{process.probability():.4g} in theory{simulated}."
+        )
+    if worst["outbreak"] > 0 and (len(scenario.cities) > 1 or not cases):
+        sentences.append(
+            f"One case is most dangerous in {worst['city']}, where it starts a major outbreak "
+            f"with chance {worst['outbreak']:.3g}."
+        )
+    return " ".join(sentences) or f"R0 is {process.r0:.4g}, so any one case dies out."
+
+
+def early(request: Request) -> Part:
+    """Report the chance of early extinction, by seeding and by time."""
+    scenario, part = request.scenario, Part()
+    if scenario.interventions:
+        scenario = scenario.without("interventions")
+        part.notes.append("Early extinction leaves out the interventions, in theory and in runs.")
+    process = branching(scenario)
+    ranking = process.to_frame(by_time=request.until)
+    starts = _seedings(process, ranking)
+    has_cases = "the initial cases" in starts
+    theory = {name: process.probability(start.initial) for name, start in starts.items()}
+    if process.start_warning and has_cases:
+        starts["the initial cases, from the scenario's own start"] = scenario
+    simulate = partial(_simulate, request, process, starts)
+    runs = request.attempt(simulate, part.notes, "Simulated outbreaks") or {}
+    first = next(iter(starts))
+    part.finding = _finding(process, ranking, runs.get(first) if has_cases else None)
+    if scenario is not request.scenario:
+        part.finding = f"Without the interventions: {part.finding}"
+    part.notes += [*process.notes, *filter(None, [process.start_warning])]
+    if runs:
+        part.tables.append(_comparison(theory, runs))
+        part.notes += [note for found in runs.values() for note in found.notes]
+    part.tables.append(_ranking_table(request, ranking))
+    part.figures = [
+        Figure(
+            "early_extinction",
+            f"The chance that {first} will have died out by each time, starting from the DFE.",
+            partial(plots.early_extinction, process, starts[first].initial, runs.get(first)),
+        ),
+        Figure(
+            "seeding",
+            "The chance that one case starts a major outbreak, by the branching process.",
+            partial(plots.seeding, process),
+        ),
+    ]
+    part.data = {"r0": process.r0}
+    if has_cases:
+        part.data["extinction_probability"] = process.probability()
+        part.data["minor_share"] = runs[first].share if runs else None
+    return part
+
+
+def _comparison(theory: dict[str, float], runs: dict[str, MinorOutbreaks]) -> Table:
+    rows = [
+        {
+            "seeding": name,
+            "theory": theory.get(name, np.nan),
+            "simulated": found.share,
+            "runs": len(found.times),
+            "major at": found.threshold if np.isfinite(found.threshold) else None,
+        }
+        for name, found in runs.items()
+    ]
+    return Table(
+        "early_extinction",
+        "The chance of dying out without a major outbreak",
+        pd.DataFrame(rows),
+        "From the DFE unless stated, with 95% Wilson intervals. An outbreak is major once it has "
+        "the stated number of cases at the same time. The theory is for an endless supply of "
+        "susceptibles, so a small town loses more outbreaks.",
+    )

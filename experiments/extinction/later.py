@@ -1,0 +1,254 @@
+"""What follows from the scenario's own start: times, troughs, exact answers and rare events."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from abm import ScenarioError, estimates
+from experiments.extinction.request import EVENTS, Part, Request
+from experiments.plots import extinction as plots
+from experiments.plots.style import time_label
+from experiments.report import Figure, Table
+from experiments.text import cell, number
+from odecheck import extinction
+from odecheck.extinction import scope
+from odecheck.extinction.particles import settling_time
+from odecheck.extinction.result import Result
+from odecheck.extinction.survival import ExtinctionTimes
+
+_REPEATS = 20
+_LEVELS = 10  # a typical number, for the cost of splitting
+_RARE = 10  # with fewer extinctions than this, plain runs say little about their chance
+
+
+def _table(name: str, title: str, result: Result, caption: str) -> Table:
+    frame = result.to_frame()
+    cells = [estimates.Estimate(*row) for row in frame[["value", "low", "high"]].to_numpy()]
+    return Table(name, title, frame[["quantity"]].assign(value=cells), caption)
+
+
+def times(request: Request) -> Part:
+    """Report the survival curve, over the exact one where there is one."""
+    runs, exact = request.runs, None
+    curve, size, median = runs.survival(), len(runs.times), runs.quantile(0.5)
+    if request.wants("exact"):
+        exact = request.attempt(lambda: 1 - request.master.by_time(curve["time"]))
+    finding = (
+        f"From the scenario's own start, {size - runs.censored:,} of {size:,} runs had died out "
+        f"by t = {number(runs.until)}"
+    )
+    finding += f"; the median time is {cell(median)}." if math.isfinite(median.value) else "."
+    caption = f"{size:,} runs, with 95% intervals."
+    if runs.censored:
+        caption += (
+            f" {runs.censored:,} were still going at the end, and are censored there; "
+            "inf is a time past the end."
+        )
+    saved = curve if exact is None else curve.assign(exact=exact)
+    return Part(
+        finding,
+        [
+            _table(
+                "extinction_time", time_label(request.scenario, "Time to extinction"), runs, caption
+            ),
+            Table("survival", "Survival curve", saved, show=False),
+            Table("runs", "Each run", runs.outcomes, show=False),
+        ],
+        [
+            Figure(
+                "survival",
+                "The share of runs that have had cases all along, with its 95% interval.",
+                partial(plots.survival, runs, exact),
+            )
+        ],
+        list(runs.notes),
+        {
+            "replicates": size,
+            "censored": runs.censored,
+            "extinct_share": runs.extinct,
+            "median_extinction_time": median,
+        },
+    )
+
+
+def local(request: Request) -> Part:
+    """Report fade-outs and reintroductions by city."""
+    scenario = request.scenario
+    if not request.only and len(scenario.cities) == 1 and scenario.last_import < 0:
+        return Part()
+    # Listing events takes a few times longer than counting them.
+    count = request.replicates or max(request.runs_within(request.cost.run, 1000) // 5, 20)
+    found = extinction.local_fadeouts(scenario, max(count, 2), request.seed, request.until)
+    frame = found.to_frame()
+    names = {"reached": "runs reached", "fadeouts": "fade-outs"}
+    names |= {"reintroductions": "reintroductions", "time_free": "time with no case"}
+    shown = {
+        title: [estimates.Estimate(*row) for row in frame.filter(like=name).to_numpy()]
+        for name, title in names.items()
+    }
+    caption = (
+        f"Means and shares over {len(found.reached):,} exact runs, with 95% intervals. Cases are "
+        "counted by residence, and a city's first is not a reintroduction."
+    )
+    total = estimates.mean(found.reintroductions.sum(axis=1))
+    return Part(
+        f"A run has {total} local reintroductions." if request.only else "",
+        [Table("local_fadeouts", "Fade-outs by city", frame[["city"]].assign(**shown), caption)],
+        [Figure("local_fadeouts", caption, partial(plots.local_fadeouts, found))],
+    )
+
+
+def trough(request: Request) -> Part:
+    """Report the share of first waves that have no second."""
+    found = extinction.trough_fadeout(request.runs)
+    low = found.landmarks.iloc[1]
+    return Part(
+        f"Of {found.first_waves:,} first waves, a share of {found.share} died out in the trough, "
+        f"which the ODE survives with {_few(low['cases'])} cases.",
+        [Table("trough", "The ODE's first two waves", found.landmarks, found.rule)],
+        [Figure("trough", found.rule, partial(plots.trough, found, request.runs))],
+        list(found.notes),
+        {"trough_fadeout": found.share},
+    )
+
+
+def _few(cases: float) -> str:
+    return f"{cases:,.3g}" if cases > 1e-3 else "under 0.001"
+
+
+def _finished(request: Request, runs: ExtinctionTimes, mean_time: float) -> ExtinctionTimes | None:
+    """Return the same runs, carried on until all have ended, if that is quick."""
+    if request.scenario.last_import >= 0:
+        return None
+    if runs.censored and request.cost.time * mean_time * len(runs.times) < 2 * EVENTS:
+        runs = extinction.extinction_times(
+            request.scenario,
+            len(runs.times),
+            request.seed,
+            runs.until + 40 * mean_time,
+            request.workers,
+            simulate=request.simulate,
+        )
+    return None if runs.censored else runs
+
+
+def exact(request: Request) -> Part:
+    """Report what the master equation gives, with the runs' values beside it."""
+    master, part = request.master, Part()
+    runs = request.attempt(lambda: request.runs) if request.wants("times") else None
+    whole = runs and _finished(request, runs, master.mean_time)
+    rows = [("mean time to extinction", master.mean_time, whole and whole.restricted_mean)]
+    part.finding = f"The exact mean time to extinction is {number(master.mean_time, 7)}."
+    part.data["mean_extinction_time"] = master.mean_time
+    by_end = request.attempt(partial(master.by_time, request.until), part.notes, "Exact chance")
+    if by_end is not None:
+        rows.append(
+            (f"chance of extinction by {request.until:g}", by_end[0], runs and runs.extinct)
+        )
+    if settled := request.attempt(master.quasi_stationary, part.notes, "Quasi-stationary state"):
+        rows.append(("quasi-stationary mean cases", settled.mean_cases, None))
+        rows.append(("mean time from the quasi-stationary state", settled.mean_time, None))
+        title = "The exact quasi-stationary distribution"
+        part.tables.append(Table("quasi_stationary", title, settled.to_frame(), show=False))
+        draw = partial(plots.quasi_stationary, settled.to_frame())
+        part.figures.append(Figure("quasi_stationary", f"{title}.", draw))
+    if (sizes := request.attempt(master.final_size, part.notes, "Final size")) is not None:
+        seen = whole and whole.outcomes["infections"].to_numpy()
+        average = sizes["infections"] @ sizes["probability"]
+        rows.append(("mean new infections", average, whole and estimates.mean(seen)))
+        title = "The exact distribution of new infections before extinction"
+        part.tables.append(Table("final_size", title, sizes, show=False))
+        part.figures.append(
+            Figure("final_size", f"{title}.", partial(plots.final_size, sizes, seen))
+        )
+    frame = pd.DataFrame(rows, columns=["quantity", "exact", "simulated"]).dropna(axis=1, how="all")
+    caption = f"From the master equation over {master.states:,} states."
+    caption += " For the means, every run was followed to its end." if whole else ""
+    part.tables.insert(0, Table("exact", "Exact answers", frame, caption))
+    part.notes += master.notes
+    return part
+
+
+def _particles(request: Request, name: str, events: float) -> int:
+    """Return the particles in a group: 500 if asked for, or else what fits the budget."""
+    if name in request.only:
+        return 500
+    if (fitting := 2 * EVENTS / _REPEATS / events) < 100:
+        raise ScenarioError(f"it would take long. Ask for it with --only {name}.")
+    return int(min(fitting, 500))
+
+
+def _unneeded(request: Request, name: str, enough_ended: float) -> bool:
+    """Say whether plain runs or the master equation already answer what a part would."""
+    if name in request.only:
+        return False
+    runs = request.attempt(lambda: request.runs)
+    if runs is None or np.isfinite(runs.times).sum() >= enough_ended * len(runs.times):
+        return True
+    return request.attempt(lambda: request.master.mean_time) is not None
+
+
+def persistence(request: Request) -> Part:
+    """Report the quasi-stationary state by particles, if most runs outlast the end time."""
+    if _unneeded(request, "persistence", 0.5):
+        return Part()
+    scenario = request.scenario
+    scope.require_constant_rates(scenario, "a quasi-stationary distribution")
+    until = max(request.until, settling_time(scenario))
+    found = extinction.persistence(
+        scenario,
+        _particles(request, "persistence", request.cost.time * until),
+        request.seed,
+        until,
+        request.workers,
+        repeats=_REPEATS,
+        precision=request.precision if request.only else None,
+    )
+    caption = f"{found.repeats} groups of particles run to t = {until:.4g}, with 95% intervals."
+    finding = (
+        f"Once settled, it has {cell(found.mean_cases)} cases, and its mean time to extinction "
+        f"is {cell(found.mean_time)}."
+    )
+    if not found.reliable:
+        finding = "The particle method's estimate is not reliable here; see the notes."
+    title = "The quasi-stationary distribution, by particles"
+    return Part(
+        finding,
+        [
+            _table("persistence", "Long persistence", found, caption),
+            Table("persistence_distribution", title, found.distribution, show=False),
+        ],
+        [Figure("persistence", f"{title}.", partial(plots.quasi_stationary, found.distribution))],
+        list(found.notes),
+        {"extinction_rate": found.rate},
+    )
+
+
+def rare(request: Request) -> Part:
+    """Report the chance of extinction by splitting, if hardly a run died out."""
+    if _unneeded(request, "rare", _RARE / 1000):
+        return Part()
+    found = extinction.rare_extinction(
+        request.scenario,
+        _particles(request, "rare", request.cost.run * _LEVELS / 2),
+        request.seed,
+        request.until,
+        request.workers,
+        repeats=_REPEATS,
+        precision=request.precision if request.only else None,
+    )
+    caption = f"{found.repeats} groups of particles over {len(found.levels)} levels; 95% interval."
+    title = "The chance of falling to each number of cases"
+    return Part(
+        f"By splitting, the chance of extinction by t = {number(request.until)} is "
+        f"{found.probability}.",
+        [
+            _table("rare_extinction", "Rare extinction", found, caption),
+            Table("levels", title, found.levels, show=False),
+        ],
+        [Figure("levels", f"{title}.", partial(plots.levels, found))],
+        list(found.notes),
+        {"rare_extinction": found.probability},
+    )
