@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Progress = Callable[[float, float], None]
 
 _DENSE = 600  # the most strata for which stacks of dense matrices pay
-_CELLS = 2_000_000  # in one stack of matrices
+_CELLS = 5_000_000  # in one stack of matrices
 
 
 def r0_batch(
@@ -120,7 +120,7 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
     arrivals, exposure, transfer = linearise_batch(field, counts)
     size = transfer.shape[-1]
     if not good.any() or not exposure.shape[1]:
-        return np.full(len(good), np.nan)
+        return np.full(shape[0], np.nan)
     good &= (transfer.diagonal(axis1=1, axis2=2) > 0).all(axis=1)
     transfer[~good] = np.eye(size)
     time = np.linalg.solve(transfer, arrivals)

@@ -121,7 +121,7 @@ class Curve:
         return self.solved(at, self._pinned.fastest)
 
     def solved(self, at: np.ndarray, shift: float = 0.0) -> np.ndarray | None:
-        """Return the equilibrium at the same position, by Newton's method after fading a `shift`."""
+        """Return the equilibrium at the same position, by Newton's method once `shift` fades."""
         least = 1e-9 * self._pinned.slowest  # keeps a continuum solvable
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             for _ in range(300 if shift else 60):
@@ -158,7 +158,7 @@ class Curve:
         return Point(at, slope * np.copysign(self._dot(slope, slope) ** -0.5, side))
 
     def along(self, point: Point, length: float) -> Point:
-        """Return the point of the curve a `length` along the tangent, or the end if that is first."""
+        """Return the point about `length` further on, or the end of the range if that is first."""
         guess = point.at + length * point.tangent
         try:
             with np.errstate(all="ignore"):

@@ -28,12 +28,14 @@ def _positions(members: np.ndarray, size: int) -> np.ndarray:
 def _outflow(field: MeanField, rates: np.ndarray, members: np.ndarray, new: Any) -> np.ndarray:
     """Return the rates of leaving `members`, less those of moving between them unless `new`."""
     position, size = _positions(members, field.size), len(members)
-    flows = np.flatnonzero(position[field.source] >= 0)
-    source, target = position[field.source[flows]], np.where(new, -1, position[field.target])[flows]
+    source, target = position[field.source], np.where(new, -1, position[field.target])
     # A newborn who replaces a person in the same stratum changes nothing.
-    flows, source, target = (array[source != target] for array in (flows, source, target))
-    row, value = np.append(source, target), np.hstack([rates[:, flows], -rates[:, flows]])
-    return _stack(row, np.append(source, source), value, size, size)
+    leaves = np.flatnonzero((source >= 0) & (source != target))
+    enters = leaves[target[leaves] >= 0]
+    flow, row = np.append(leaves, enters), np.append(source[leaves], target[enters])
+    signs = np.repeat([1.0, -1.0], [len(leaves), len(enters)])
+    adder = sparse.csr_array((signs, (row * size + source[flow], flow)), (size**2, len(source)))
+    return (adder @ rates.T).T.reshape(len(rates), size, size)
 
 
 def linear_limits(field: MeanField, rates: np.ndarray, start: np.ndarray) -> np.ndarray | None:
@@ -42,7 +44,7 @@ def linear_limits(field: MeanField, rates: np.ndarray, start: np.ndarray) -> np.
     All rows must have their zeros in the same places. This is a Markov chain: people pass through
     transient strata, and spread over each closed class by its stationary distribution.
     """
-    size, used = field.size, rates[0] > 0
+    size, used, rates = field.size, rates[0] > 0, np.asfortranarray(rates)
     source, target = field.source[used], field.target[used]
     label = closed_classes(source[source >= 0], target[source >= 0], size)
     closed, fed = label >= 0, fed_by_births(source, target, size)
@@ -84,8 +86,10 @@ def linearise_batch(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> Li
     batch, size, cells = len(counts), len(infected), field.aggregates.size
     position = _positions(infected, field.size)
     entered = np.where(field.infection, position[field.target], -1)
-    rates, (_, response, nesting) = case_rates(field, counts, time), field.slopes(counts, time)
-    counted = sparse.diags_array(1.0 * transmitting(field, counts, time)) @ field.aggregates.tallies
+    rates, response, nesting = field.slopes(counts, time)
+    passed = transmitting(field, counts, rates)
+    counted = sparse.diags_array(1.0 * passed) @ field.aggregates.tallies
+    rates = case_rates(field, counts, rates, time)
     sensed = counted[:, infected].toarray()[None]
     if nesting:
         sensed = np.repeat(sensed, batch, axis=0)

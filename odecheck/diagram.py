@@ -59,7 +59,8 @@ class Diagram:
             value: (r0 < 1, "") for value, r0 in zip(found.values, found.r0, strict=True) if r0 >= 0
         }
         rows |= dict.fromkeys(found.roots, (False, "threshold"))
-        if imported(*self._equations(0.5)):
+        field, start = self._equations(0.5)
+        if imported(field, start, field.rates(start)):
             self.notes.append("Cases are imported, so there is no disease-free branch.")
         else:
             self.rows += [(0, "disease-free", value, 0.0, *rows[value]) for value in sorted(rows)]

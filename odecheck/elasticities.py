@@ -1,4 +1,4 @@
-"""Elasticities of R0 and of equilibria: the relative change for a relative change in a parameter."""
+"""Elasticities of R0 and of equilibria: the percentage change for 1% more of a parameter."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -36,7 +36,7 @@ def parameter_keys(scenario: Scenario, by_city: bool = True) -> list[str]:
 
 
 class _Nudges:
-    """The equations and the start, with one parameter multiplied by a little more or less than 1."""
+    """The equations and the start, with one parameter a little larger or smaller."""
 
     def __init__(self, field: MeanField, key: str) -> None:
         scenario, self._key = field.scenario, key

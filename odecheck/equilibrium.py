@@ -111,7 +111,7 @@ class Search:
         self._start = without_cases(self._scenario, initial)
         self.support = Support(equations, self._start)
         self.notes: list[str] = []
-        self.r0 = math.nan
+        self.r0, self.bistable = math.nan, False
 
     def disease_free(self) -> list[Equilibrium]:
         """Return the DFE in a list, which is empty if there is none."""
@@ -204,7 +204,8 @@ class Search:
     def everything(self) -> list[Equilibrium]:
         """Return the DFE and then the endemic states, adding to `notes`."""
         free, endemic = self.disease_free(), self.endemic()
-        if free and self.r0 < 1 and any(state.stable for state in endemic):
+        self.bistable = bool(free) and self.r0 < 1 and any(state.stable for state in endemic)
+        if self.bistable:
             self.notes.insert(
                 0,
                 f"R0 = {self.r0:.5g} is below 1, yet an endemic state is stable: a large enough "

@@ -52,8 +52,8 @@ class Flows:
         self._ends = np.cumsum([len(part.pair) for part in parts], dtype=int)
 
         def column(name: str, kind: type) -> np.ndarray:
-            pieces = (np.full(len(part.pair), getattr(part, name), kind) for part in parts)
-            return np.concatenate([np.zeros(0, kind), *pieces])
+            pieces = [np.broadcast_to(getattr(part, name), len(part.pair)) for part in parts]
+            return np.concatenate(pieces or [[]]).astype(kind)
 
         self.source, self.target = column("source", int), column("target", int)
         self.transition, self.infection = column("transition", int), column("infection", bool)

@@ -23,27 +23,28 @@ def require_infection(scenario: Scenario) -> None:
         )
 
 
-def imported(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> np.ndarray:
-    """Say whether infection goes on at the disease-free `counts` [..., stratum]."""
-    rounding = 1e-13 * counts.sum(axis=-1) / field.scenario.duration
-    return field.flows(counts, time)[..., field.infection].sum(axis=-1) > rounding
+def imported(field: MeanField, counts: np.ndarray, rates: np.ndarray) -> bool:
+    """Say whether infection goes on at disease-free `counts` [..., stratum], given its rates."""
+    source = field.source[field.infection]
+    flows = np.where(source < 0, 1.0, counts[..., source]) * rates[..., field.infection]
+    rounding = 1e-11 * counts.sum(axis=-1, keepdims=True) / field.scenario.duration
+    return bool((flows > rounding).any())
 
 
-def case_rates(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> np.ndarray:
-    """Return each flow's rate for a lone case: its limit, where it is 0/0 without any."""
-    rates = field.rates(counts, time)
-    if (undefined := ~np.isfinite(rates)).any():
+def case_rates(field: MeanField, counts: np.ndarray, rates: np.ndarray, time: Any) -> np.ndarray:
+    """Return the `rates` that apply to a lone case: the limit, where one is 0/0 without any."""
+    if (undefined := ~np.isfinite(rates) & field.from_case).any():
         limit = field.rates(counts + 1e-100 * field.scenario.strata.infected, time)
         rates = np.where(undefined, limit, rates)
     return np.where(field.from_case, rates, 0.0)
 
 
-def transmitting(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> np.ndarray:
+def transmitting(field: MeanField, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Return the mask of aggregates through which a case can cause another.
 
     A case adds to N and so changes an import such as `iota / N`, but that is no offspring.
     """
-    held = imported(field, counts, time).any() and not _subtracts_from_everyone(field.scenario)
+    held = imported(field, counts, rates) and not _subtracts_from_everyone(field.scenario)
     return ~(field.aggregates.everyone & held)
 
 
@@ -53,12 +54,13 @@ def linearise(
     """Return F and V over the infected strata, at the disease-free `counts`."""
     scenario = field.scenario
     infected = np.flatnonzero(scenario.strata.infected)
-    rates = case_rates(field, counts, time)
+    everyone = field.rates(counts, time)
+    rates = case_rates(field, counts, everyone, time)
     entering = field.ends(np.where(field.infection, field.target, -1))[infected]
     moving = (sparse.diags_array(rates) @ field.ends(field.source).T).tocsr()[:, infected]
     slopes = field.flow_jacobian(counts, time, finite=False)
     tallies = slopes.tallies[:, infected]
-    tallies = sparse.diags_array(1.0 * transmitting(field, counts, time)) @ tallies
+    tallies = sparse.diags_array(1.0 * transmitting(field, counts, everyone)) @ tallies
     new = Jacobian(entering @ moving, entering @ slopes.response, slopes.nesting, tallies)
     transfer = sparse.csr_array((entering - field.stoichiometry[infected]) @ moving)
     transfer.eliminate_zeros()
@@ -142,4 +144,4 @@ class NextGeneration(Generations):
     @cached_property
     def imports(self) -> bool:
         """Whether infection goes on with no case present."""
-        return bool(imported(self.field, self.dfe))
+        return imported(self.field, self.dfe, self.field.rates(self.dfe))

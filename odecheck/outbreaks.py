@@ -121,13 +121,12 @@ def final_size(scenario: Scenario) -> Outbreak:
         watch.note(step)
         # Once cases are few and falling everywhere, what they will add is below rounding.
         size = watch.infections.sum()
-        if step.start >= quiet and step.end > step.start and (watch.left <= before).all():
-            if watch.left[-1] <= 1e-11 * min(size + cases, 1e3) and _spent(integrator.field, step):
-                return watch.result(step.end)
-    if (
-        not integrator.field.flows(step.state[: field.size], step.end)[field.infection].sum()
-        > 1e-11 * size / step.end
-    ):
+        falling = quiet <= step.start < step.end and (watch.left <= before).all()
+        few = watch.left[-1] <= 1e-11 * min(size + cases, 1e3)
+        if falling and few and _spent(integrator.field, step):
+            return watch.result(step.end)
+    flows = integrator.field.flows(step.state[: field.size], step.end)
+    if flows[field.infection].sum() * step.end <= 1e-11 * size:  # the cases stay, but infect nobody
         return watch.result(step.end)
     raise _endless(scenario, f"infection still goes on at t = {step.end:g}")
 

@@ -44,7 +44,7 @@ class PeriodicGeneration:
             np.diff(self._edges) / self.period,
         )
         samples = list(zip(self.cycle.at(middles), middles, strict=True))
-        self.imports = any(imported(field, *sample) for sample in samples)
+        self.imports = any(imported(field, x, field.rates(x, t)) for x, t in samples)
         new, transfer = zip(*(linearise(field, *sample) for sample in samples), strict=True)
         mean = sum(matrix * share for matrix, share in zip(transfer, shares, strict=True))
         self._averaged = Generations(weighted(list(new), shares), mean)

@@ -20,7 +20,7 @@ class Stability(NamedTuple):
 
 
 class Pinned:
-    """Jacobians over the `used` strata, in which each conserved total is drawn back to its value."""
+    """Jacobians over the `used` strata, with each conserved total drawn back to its value."""
 
     def __init__(self, field: MeanField, used: np.ndarray, counts: np.ndarray) -> None:
         self.index, self.totals = np.flatnonzero(used), Totals(field, used)

@@ -65,8 +65,8 @@ class Totals:
         edges = source[moving], target[moving]
         self.group = np.full(size, -1)
         # Births follow the people present, so travel can leave only a wider total conserved.
-        wider = np.append(edges[0], np.flatnonzero(used))
-        wider = wider, np.append(edges[1], strata.index(strata.location[used], 0, 0))
+        places = np.flatnonzero(used), strata.index(strata.location[used], 0, 0)
+        wider = np.append(edges[0], places[0]), np.append(edges[1], places[1])
         for graph in (edges, wider):
             count, label = connected_components(links(*graph, size), directed=False)
             free = used & (self.group < 0)

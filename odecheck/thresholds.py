@@ -73,7 +73,8 @@ def scan(scenario: Scenario, parameter: str, between: tuple[float, float]) -> Sc
         before, here, after = signed[k - 1 : k + 2] * np.sign(signed[k])
         if 0 < here < min(before, after) - _ROUNDING and here < 4 * (max(before, after) - here):
             minimize_scalar(
-                lambda value, side=np.sign(signed[k]): side * excess(value),
+                lambda value, side: side * excess(value),
+                args=(np.sign(signed[k]),),
                 bounds=(values[k - 1], values[k + 1]),
                 options={"xatol": 1e-6 * (values[k + 1] - values[k - 1])},
             )
@@ -81,7 +82,7 @@ def scan(scenario: Scenario, parameter: str, between: tuple[float, float]) -> Sc
     r0 = np.array([known[value] for value in values])
     signed, jumps = _excess(r0), []
     roots = values[signed == 0].tolist()
-    for k in np.flatnonzero(signed[:-1] * signed[1:] < 0):
+    for k in np.flatnonzero(signed[:-1] * signed[1:] < 0).tolist():
         root = brentq(excess, values[k], values[k + 1], xtol=1e-13 * (high - low), rtol=1e-11)
         if abs(excess(root)) < 1e-6:
             roots.append(root)

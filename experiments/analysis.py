@@ -1,0 +1,290 @@
+"""The report of `fadeout analyze`, put together one analysis at a time."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import odecheck
+from abm import Scenario, ScenarioError
+from abm.errors import RateError
+from experiments.plots import theory as plots
+from experiments.report import Figure, Report, Table
+from experiments.text import counted, number
+from odecheck.batch import Progress
+from odecheck.diagram import Diagram, as_frame
+from odecheck.disease_free import city_table, disease_free_state
+from odecheck.elasticities import parameter_keys
+from odecheck.equilibrium import Equilibrium, Search
+from odecheck.meanfield import MeanField
+from odecheck.next_generation import NextGeneration
+from odecheck.reproduction import invasion
+from odecheck.thresholds import scan
+
+MOST_CITIES = 100  # for which each city's own parameters get an elasticity
+
+
+class Analysis:
+    """Collects findings, tables and figures. Each method adds one analysis."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._field = scenario, MeanField(scenario)
+        self.findings: list[str] = []
+        self.tables: list[Table] = []
+        self.figures: list[Figure] = []
+        self.notes: list[str] = []
+        self.data: dict[str, Any] = {}
+        self.seed: int | None = None
+        self._endemic: list[Equilibrium] | None = None
+
+    def report(self) -> Report:
+        """Return everything found so far."""
+        finding, parts = " ".join(self.findings), (self.tables, self.figures, self.notes, self.data)
+        return Report("Deterministic theory", finding, *parts, self.scenario, self.seed)
+
+    @contextmanager
+    def if_it_applies(self, into: list[str] | None = None) -> Iterator[None]:
+        """Keep the reason why an analysis does not apply, as a note. A faulty rate still stops."""
+        try:
+            yield
+        except RateError:
+            raise
+        except ScenarioError as error:
+            reason = str(error).removeprefix(f"{self.scenario.source}: ")
+            if (reason := reason[0].upper() + reason[1:]) not in self.findings:
+                (self.notes if into is None else into).append(reason)
+
+    def _time(self, time: float) -> str:
+        unit = self.scenario.time_unit
+        return f"{unit} {number(time, 4)}" if unit else f"t = {number(time, 4)}"
+
+    def _per_time(self) -> str:
+        return f"per {self.scenario.time_unit or 'unit of time'}"
+
+    def basics(self) -> None:
+        """Add R0, the DFE and its stability, and each city's R0 alone."""
+        scenario, theory = self.scenario, None
+        self.data |= dict.fromkeys(("r0", "stable", "growth_rate", "period"))
+        with self.if_it_applies(self.findings):
+            theory = invasion(self._field)
+        constant = theory if isinstance(theory, NextGeneration) else None
+        if theory:
+            self._invasion(theory)
+        with self.if_it_applies():
+            counts = constant.dfe if constant else disease_free_state(self._field)
+            table = city_table(scenario, scenario.strata.by_location(counts))
+            title = "Disease-free equilibrium (DFE)"
+            self.tables.append(Table("dfe", title, table, "People, by where they are."))
+        if constant and len(scenario.cities) > 1:
+            self._alone()
+        if scenario.interventions:
+            self.notes.append(
+                "R0, the DFE and the other equilibria leave out the interventions: they are for "
+                "the values in force before any. The ODE's outbreak includes them."
+            )
+        if scenario.traits:
+            self.notes.append(
+                "The theory gives everyone the mean infectiousness and susceptibility. Differences "
+                "between people are beyond the ODE: run the agents to see their effect."
+            )
+
+    def _invasion(self, theory: Any) -> None:
+        r0, period = theory.r0, getattr(theory, "period", None)
+        name = f"The periodic R0, over a period of {period:g}, is" if period else "R0 ="
+        value = "infinity (some cases stay infectious for ever)" if math.isinf(r0) else f"{r0:.7g}"
+        left_out = {"imports": theory.imports, "interventions": self.scenario.interventions}
+        without = " or ".join(word for word, present in left_out.items() if present)
+        self.findings.append(f"{name} {value}{f', without {without}' * bool(without)}.")
+        growth, marginal = theory.growth_rate, abs(r0 - 1) < 1e-9
+        self.data |= {"r0": r0, "stable": None if marginal else r0 < 1, "growth_rate": growth}
+        self.data |= {"period": period, "imports": theory.imports}
+        if marginal:
+            self.findings.append("The disease-free state is on the threshold of stability.")
+        else:
+            state, trend = ("stable", "fall") if r0 < 1 else ("unstable", "grow")
+            self.findings.append(
+                f"The disease-free state is {state}: a few cases {trend} at a "
+                f"{'mean ' * bool(period)}rate of {abs(growth):.4g} {self._per_time()}."
+            )
+        if theory.imports:
+            self.notes.append(
+                "Infection goes on with no case present. R0 and the DFE leave those imports out, "
+                "so cases keep appearing whatever R0 is."
+            )
+
+    def _alone(self) -> None:
+        try:
+            alone = odecheck.r0_alone(self.scenario)
+        except ScenarioError:
+            self.notes.append(
+                "Cut off from the others, some city's population does not settle or a rate there "
+                "is undefined, so each city's R0 alone is not given."
+            )
+            return
+        caption = "With no travel, and no mixing with other cities."
+        self.tables.append(Table("r0_alone", "Each city's R0 alone", alone.to_frame(), caption))
+
+    def outbreak(self, until: float) -> None:
+        """Add the ODE's peak and infections up to a time, and its final size if it has one."""
+        scenario = self.scenario
+        if scenario.last_import < 0 and not scenario.initial[scenario.strata.infected].any():
+            if scenario.infected:
+                self.notes.append("The scenario starts with no case, so the ODE has no outbreak.")
+        else:
+            found = odecheck.outbreak(scenario, until)
+            self.findings.append(
+                f"In the ODE, cases are highest, at {number(found.peak)}, at "
+                f"{self._time(found.peak_time)}, and there are {number(found.infections)} new "
+                f"infections by {self._time(until)}."
+            )
+            table = found.by_city.copy()
+            names = ("until", "infections", "peak", "peak_time", "left")
+            self.data["outbreak"] = {name: getattr(found, name) for name in names}
+            self.data["final_size"] = None
+            with self.if_it_applies():
+                whole = odecheck.final_size(scenario)
+                self.findings.append(f"The final size is {number(whole.infections)}.")
+                table["final_size"] = whole.by_city["infections"]
+                self.data["final_size"] = whole.infections
+            caption = f"Up to {self._time(until)}, by location; `left` is the cases at that time."
+            self.tables.append(Table("outbreak_by_city", "The ODE's outbreak", table, caption))
+        times = np.linspace(0, until, 401)
+        self.figures.append(
+            Figure(
+                "ode",
+                "The solution of the ODE, summed over cities.",
+                lambda: plots.plot_solution(odecheck.solve(scenario, times)),
+            )
+        )
+
+    def equilibria(self) -> None:
+        """Add the equilibria and their stability."""
+        search = Search(self._field)
+        found = search.everything()
+        self._endemic = endemic = [state for state in found if state.cases]
+        stable = sum(state.stable for state in endemic)
+        if endemic:
+            amount = counted(len(endemic), "endemic equilibrium", "endemic equilibria")
+            verdict = f"{stable} stable" if endemic[1:] else "stable" if stable else "unstable"
+            self.findings.append(f"There {'are' if endemic[1:] else 'is'} {amount} ({verdict}).")
+        if search.bistable:
+            self.findings.append(f"Warning: {search.notes.pop(0)}")
+        self.notes += search.notes
+        self.data["bistable"] = search.bistable
+        if not found:
+            return
+        rows = [
+            (e.kind, e.cases, e.stable, e.eigenvalue.real, e.eigenvalue.imag, e.continuum)
+            for e in found
+        ]
+        numbers = pd.RangeIndex(1, len(found) + 1, name="equilibrium")
+        columns = ["kind", "cases", "stable", "growth", "frequency", "continuum"]
+        caption = (
+            "Growth and frequency are the real and imaginary parts of the eigenvalue that decides "
+            "stability. Of a continuum, one member is listed."
+        )
+        self.tables.append(
+            Table("equilibria", "Equilibria", pd.DataFrame(rows, numbers, columns), caption)
+        )
+        if endemic:
+            frames = {n: e.to_frame() for n, e in zip(numbers, found, strict=True) if e.cases}
+            table = pd.concat(frames, names=["equilibrium"])
+            self.tables.append(
+                Table("endemic", "Endemic equilibria", table, "People, by where they are.")
+            )
+
+    def sensitivity(self, progress: Progress) -> None:
+        """Add the elasticities of R0, the DFE and the endemic equilibrium."""
+        scenario, cities = self.scenario, len(self.scenario.cities)
+        keys = parameter_keys(scenario, by_city=1 < cities <= MOST_CITIES)
+        if cities > MOST_CITIES:
+            self.notes.append(
+                f"With over {MOST_CITIES} cities, elasticities are for a change in all at once. "
+                "For single cities, use odecheck.sensitivity(scenario, parameters=[...])."
+            )
+        titles = {"r0": "R0", "dfe": "the DFE", "endemic": "the endemic equilibrium"}
+        if self._endemic == []:
+            del titles["endemic"]
+        for stage, (of, title) in enumerate(titles.items()):
+
+            def advance(done: float, total: float, stage: int = stage) -> None:
+                progress(stage * total + done, len(titles) * total)
+
+            with self.if_it_applies():
+                found = odecheck.sensitivity(scenario, of, keys, advance)
+                self.notes += found.attrs["notes"]
+                self._elasticities(of, f"Elasticities of {title}", found)
+
+    def _elasticities(self, of: str, title: str, found: Any) -> None:
+        caption = "The percentage change for 1% more of a parameter, largest first."
+        if of == "r0":
+            draw = partial(plots.plot_elasticities, found)
+            self.figures.append(Figure("elasticities", "The largest elasticities of R0.", draw))
+            table = found.to_frame()
+        else:
+            table = found.melt(ignore_index=False, value_name="elasticity")
+            table = table[table["elasticity"].fillna(0) != 0]
+            caption += " Those that are 0 or undefined are left out."
+        table = table.sort_values("elasticity", key=abs, ascending=False, kind="stable")
+        self.tables.append(Table(f"elasticities_{of}", title, table, caption, rows=15))
+
+    def threshold(self, name: str, between: tuple[float, float]) -> None:
+        """Add the values of a parameter at which R0 = 1."""
+        found = scan(self.scenario, name, between)
+        self.findings.append(str(found))
+        listed = self.data.setdefault("thresholds", {})
+        listed[name] = found.roots
+        draw = partial(plots.plot_r0_curve, found.values, found.r0, name, found.roots)
+        self.figures.append(Figure(f"threshold-{len(listed)}", f"R0 against {name}.", draw))
+
+    def bifurcation(self, name: str, between: tuple[float, float]) -> None:
+        """Add the bifurcation diagram along a parameter."""
+        diagram = Diagram(self.scenario, name, between)
+        table = as_frame(diagram)
+        self.notes += diagram.notes
+        special = table.loc[table["point"] != "", ["point", "value", "cases"]].reset_index(
+            drop=True
+        )
+        places = [f"{row.point} at {row.value:.7g}" for row in special.itertuples()]
+        self.findings.append(f"Bifurcations along {name}: {', '.join(places) or 'none'}.")
+        self.tables.append(Table("bifurcation", f"Equilibria along {name}", table, show=False))
+        if places:
+            self.tables.append(Table("bifurcation_points", f"Bifurcations along {name}", special))
+        draw = partial(plots.plot_bifurcation, table, name)
+        self.figures.append(Figure("bifurcation", f"Equilibria against {name}.", draw))
+
+    def grid(self, axes: Mapping[str, Any], progress: Progress) -> None:
+        """Add R0 at every combination of some values."""
+        table = odecheck.r0_grid(self.scenario, axes, progress)
+        r0 = table.iloc[:, -1]
+        self.findings.append(
+            f"Over the grid of {counted(len(r0), 'point')}, R0 runs from {r0.min():.5g} to "
+            f"{r0.max():.5g}, and is above 1 at {(r0 > 1).sum():,}."
+        )
+        self._many("r0_grid", "R0 over the grid", table, partial(plots.plot_r0_grid, table))
+
+    def draws(self, values: Mapping[str, np.ndarray], seed: int, progress: Progress) -> None:
+        """Add R0 over random draws of parameters."""
+        from abm import estimates
+
+        r0, self.seed = odecheck.r0_batch(self.scenario, values, progress), seed
+        low, high = np.quantile(r0, [0.025, 0.975], method="nearest")
+        with np.errstate(invalid="ignore"):
+            mean, above = estimates.mean(r0), estimates.wilson(int((r0 > 1).sum()), len(r0))
+        self.findings.append(
+            f"In 95% of {len(r0):,} draws, R0 is between {low:.5g} and {high:.5g}."
+        )
+        rows = {"mean R0": mean, "share above 1": above}
+        summary = pd.DataFrame({"quantity": list(rows), "estimate": list(rows.values())})
+        self.tables.append(Table("r0_summary", "R0 over the draws", summary, "With 95% intervals."))
+        table = pd.DataFrame(values)
+        table.insert(len(values), "R0" + " (computed)" * ("R0" in values), r0)
+        self._many("r0_draws", "R0 at each draw", table, partial(plots.plot_r0_spread, r0))
+
+    def _many(self, name: str, title: str, table: pd.DataFrame, draw: Callable[[], Any]) -> None:
+        self.tables.append(Table(name, title, table, show=len(table) <= 1000))
+        self.figures.append(Figure(name.replace("_", "-"), f"{title}.", draw))

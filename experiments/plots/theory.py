@@ -1,0 +1,121 @@
+"""Figures of the deterministic theory: the ODE, R0, bifurcations and elasticities."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from experiments.plots import style
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from odecheck.trajectory import Solution
+
+MOST_BARS = 20
+
+
+def plot_solution(solution: "Solution") -> list["Axes"]:
+    """Draw the people in each state over time: the uninfected and the cases on their own axes."""
+    scenario, people = solution.scenario, solution.counts.sum(axis=1)
+    colours = style.state_colours(scenario)
+    healthy = [state for state in scenario.states if state not in scenario.infected]
+    groups = {k: v for k, v in (("People", healthy), ("Cases", scenario.infected)) if v}
+    axes = style.panels(len(groups), size=(4.2, 3.2))
+    for ax, (quantity, states) in zip(axes, groups.items(), strict=True):
+        for state in states:
+            column = people[:, scenario.states.index(state)]
+            ax.plot(solution.times, column, color=colours[state], label=style.label(state))
+        ax.set(xlabel=style.time_label(scenario), ylabel=quantity, ylim=(0, None))
+        ax.legend()
+    return axes
+
+
+def _mark_one(ax: "Axes", upright: bool = False) -> None:
+    (ax.axvline if upright else ax.axhline)(1, color=style.GREY, linestyle=":", linewidth=1)
+
+
+def plot_r0_curve(
+    values: np.ndarray, r0: np.ndarray, name: str, roots: list[float], ax: "Axes | None" = None
+) -> "Axes":
+    """Draw R0 against a parameter, marking the `roots` at which it is 1."""
+    ax, order = style.axes(ax, (5.5, 3.6)), np.argsort(values)
+    ax.plot(values[order], np.ma.masked_invalid(r0[order]), color=style.BLUE)
+    _mark_one(ax)
+    if roots:
+        ax.plot(roots, np.ones(len(roots)), "o", color=style.VERMILION, label="R0 = 1")
+        ax.legend()
+    if np.ma.masked_invalid(r0).max() > 100 * max(np.nanmin(r0), 1):
+        ax.set_yscale("log")
+    ax.set(xlabel=style.label(name), ylabel="R0")
+    return ax
+
+
+def plot_r0_grid(grid: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
+    """Draw a table from `odecheck.r0_grid`: a curve, a map, or else a histogram."""
+    *names, last = grid.columns
+    varied = [name for name in names if grid[name].nunique() > 1]
+    if len(varied) == 1:
+        return plot_r0_curve(grid[varied[0]].to_numpy(), grid[last].to_numpy(), varied[0], [], ax)
+    if len(varied) != 2:
+        return plot_r0_spread(grid[last].to_numpy(), ax)
+    ax, table = (
+        style.axes(ax, (5.5, 4.2)),
+        grid.pivot(index=varied[1], columns=varied[0], values=last),
+    )
+    cells = table.columns, table.index, np.ma.masked_invalid(table.to_numpy())
+    ax.figure.colorbar(ax.pcolormesh(*cells, cmap=style.HEAT), ax=ax, label="R0")
+    if cells[2].min() < 1 < cells[2].max():
+        ax.contour(*cells, [1], colors=style.VERMILION).clabel(fmt="R0 = %g", colors="white")
+    ax.set(xlabel=style.label(varied[0]), ylabel=style.label(varied[1]))
+    return ax
+
+
+def plot_r0_spread(r0: np.ndarray, ax: "Axes | None" = None) -> "Axes":
+    """Draw a histogram of R0 over many sets of values."""
+    ax, finite = style.axes(ax, (5.5, 3.6)), r0[np.isfinite(r0)]
+    # Values that differ only by rounding cannot be cut into bins.
+    ax.hist(finite.astype(np.float32).astype(float), bins=50, color=style.BLUE)
+    _mark_one(ax, upright=True)
+    ax.set(xlabel="R0", ylabel="Sets of values")
+    return ax
+
+
+def plot_bifurcation(diagram: "pd.DataFrame", name: str, ax: "Axes | None" = None) -> "Axes":
+    """Draw a table from `odecheck.bifurcation`: stable branches solid, unstable ones dashed."""
+    from matplotlib.collections import LineCollection
+
+    ax = style.axes(ax, (5.5, 3.8))
+    looks = {True: ("stable", "-", style.BLUE), False: ("unstable", "--", style.VERMILION)}
+    lines: dict[bool, list[np.ndarray]] = {True: [], False: []}
+    for _, branch in diagram.groupby("branch"):
+        points, stable = branch[["value", "cases"]].to_numpy(), branch["stable"].to_numpy()
+        pieces = stable[:-1] | stable[1:]  # a special point takes its neighbour's stability
+        for run in np.split(np.arange(len(pieces)), np.flatnonzero(np.diff(pieces)) + 1):
+            if len(run):
+                lines[bool(pieces[run[0]])].append(points[run[0] : run[-1] + 2])
+    for stable, (words, dashes, colour) in looks.items():
+        if lines[stable]:
+            look = {"colors": colour, "linestyles": dashes, "linewidths": 1.8, "label": words}
+            ax.add_collection(LineCollection(lines[stable], **look))  # type: ignore[arg-type]
+    for kind, marker in (("threshold", "o"), ("fold", "s"), ("Hopf", "D"), ("exchange", "^")):
+        if len(marked := diagram[diagram["point"] == kind]):
+            words = "R0 = 1" if kind == "threshold" else kind
+            ax.plot(marked["value"], marked["cases"], marker, color=style.BLACK, ms=5, label=words)
+    ax.autoscale_view()
+    ax.set(xlabel=style.label(name), ylabel="Cases at equilibrium")
+    if len(diagram):
+        ax.legend()
+    return ax
+
+
+def plot_elasticities(elasticities: "pd.Series", ax: "Axes | None" = None) -> "Axes":
+    """Draw the largest elasticities of R0 as bars."""
+    largest = elasticities.dropna().sort_values(key=abs, kind="stable").tail(MOST_BARS)
+    ax = style.axes(ax, (5.5, 1 + 0.22 * len(largest)))
+    colours = [style.VERMILION if value > 0 else style.BLUE for value in largest]
+    ax.barh(range(len(largest)), largest, color=colours)
+    ax.set_yticks(range(len(largest)), [style.label(key, 30) for key in largest.index])
+    ax.axvline(0, color=style.BLACK, linewidth=0.8)
+    ax.set_xlabel("Change in R0 (%) for 1% more")
+    return ax
