@@ -10,18 +10,26 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+import numpy as np
+
 import abm
-from abm import version
+from abm import limits, version
+from abm.engine.ensemble import worker_count
+from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, quoted
+from abm.results.columns import Columns
+from abm.results.runs import OUTCOMES, Summary
+from abm.simulation import output_times
 
 if TYPE_CHECKING:
     from distributed import Client, Future
     from numpy.typing import ArrayLike
 
-__all__ = ["simulate"]
+__all__ = ["simulate", "summarise"]
 
 Scheduler: TypeAlias = "str | Client | None"
 Task = TypeVar("Task")
@@ -192,7 +200,7 @@ def connect(scheduler: "str | Client", workers: int | None = None) -> Iterator[C
     with ExitStack() as stack:
         target: Any = scheduler
         if scheduler == "local":
-            target = stack.enter_context(local_cluster(workers))
+            target = stack.enter_context(local_cluster(worker_count(workers)))
         try:
             client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError):
@@ -204,22 +212,23 @@ def connect(scheduler: "str | Client", workers: int | None = None) -> Iterator[C
         yield Cluster(client)
 
 
-def local_cluster(workers: int | None) -> Any:
-    """Start a scheduler and `workers` processes, one a core by default, on loopback only."""
+def local_cluster(workers: int) -> Any:
+    """Start a scheduler and `workers` processes, on loopback only."""
+    import dask
     from distributed import LocalCluster
 
-    from abm.engine.ensemble import worker_count
-
-    return LocalCluster(
-        n_workers=worker_count(None) if workers is None else workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        # Without this, a scheduler with no dashboard still takes port 8787 for its health pages.
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        memory_limit=0,
-        silence_logs=logging.CRITICAL,
-    )
+    # With no dashboard, Dask would still serve pages of its own, on port 8787.
+    no_pages: dict[str, Any] = {f"distributed.{n}.http.routes": [] for n in ("scheduler", "worker")}
+    with dask.config.set(no_pages):
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
 
 
 def simulate(
@@ -230,39 +239,80 @@ def simulate(
     workers: int | None = None,
     *,
     scheduler: Scheduler = None,
-    first_replicate: int = 0,
-    progress: Callable[[float, float], None] | None = None,
     **options: Any,
 ) -> "abm.Runs":
     """Return what `abm.simulate` does, with the replicates spread over a Dask cluster.
 
     `scheduler` is a `dask.distributed.Client`, an address, "local", or None for no cluster.
     """
-    from abm.engine.seeds import choose_seed, whole_number
-
     if scheduler is None:
-        options |= {"first_replicate": first_replicate, "progress": progress}
         return abm.simulate(scenario, replicates, seed, times, workers, **options)
-    replicates = whole_number(replicates, "replicates", 1)
-    first_replicate = whole_number(first_replicate, "first_replicate")
-    shared = {"scenario": scenario, "seed": choose_seed(seed), "times": times, **options}
-    parts, done = {}, 0
+    width = Columns(scenario, options.get("by_stratum", False)).width
+    size = 8 * whole_number(replicates, "replicates") * len(output_times(scenario, times)) * width
+    fix = "Ask for fewer replicates or times, or use summarise, which keeps no trajectories."
+    limits.require(size, limits.OUTPUT_BYTES, "bytes of output", fix)
+    options |= {"scenario": scenario, "times": times}
+    parts = _spread(abm.simulate, scheduler, workers, replicates, seed, **options)
+    return abm.Runs.concatenate(sorted(parts, key=lambda runs: runs.replicates[0]))
+
+
+def summarise(
+    scenario: "abm.Scenario",
+    replicates: int = 1,
+    seed: int | None = None,
+    times: "ArrayLike | None" = None,
+    workers: int | None = None,
+    *,
+    scheduler: Scheduler = None,
+    **options: Any,
+) -> Summary:
+    """Return what `abm.summarise` does, from a cluster. `mean` and `sd` agree to rounding."""
+    if scheduler is None:
+        return abm.summarise(scenario, replicates, seed, times, workers, **options)
+    options |= {"scenario": scenario, "times": times}
+    columns: dict[str, list[np.ndarray]] = {name: [] for name in ("replicates", *OUTCOMES)}
+    seen, mean, squares = 0, np.zeros(()), np.zeros(())
+    for part in _spread(abm.summarise, scheduler, workers, replicates, seed, **options):
+        for name, column in columns.items():
+            column.append(getattr(part, name))
+        size, gap = len(part.replicates), part.mean - mean
+        within = np.nan_to_num(part.sd) ** 2 * (size - 1)
+        squares = squares + within + gap**2 * seen * size / (seen + size)
+        mean, seen = mean + gap * size / (seen + size), seen + size
+    order = np.argsort(np.concatenate(columns["replicates"]))
+    joined = {name: np.concatenate(column)[order] for name, column in columns.items()}
+    sd = np.sqrt(squares / (seen - 1)) if seen > 1 else part.sd
+    return replace(part, scenario=scenario, mean=mean, sd=sd, **joined)
+
+
+def _spread(
+    function: Callable[..., Any],
+    scheduler: "str | Client",
+    workers: int | None,
+    replicates: int,
+    seed: int | None,
+    first_replicate: int = 0,
+    progress: Callable[[float, float], None] | None = None,
+    **options: Any,
+) -> Iterator[Any]:
+    """Yield `function`'s result for each chunk of the replicates, as they finish."""
+    first, done = whole_number(first_replicate, "first_replicate"), 0
+    every = range(first, first + whole_number(replicates, "replicates", 1))
+    run = partial(function, seed=choose_seed(seed), workers=1, **options)
     with connect(scheduler, workers) as cluster:
-        every = range(first_replicate, first_replicate + replicates)
-        spans = split(every, lambda: chunk_size(replicates, cluster.slots, fewest=64))
-        with closing(cluster.map(_simulate_span, shared, spans)) as results:
-            for span, runs in results:
-                if isinstance(runs, Exception):
-                    raise runs
-                parts[span.start] = runs
+        spans = split(every, lambda: chunk_size(len(every), cluster.slots, fewest=64))
+        with closing(cluster.map(_run_span, run, spans)) as results:
+            for span, part in results:
+                if isinstance(part, Exception):
+                    raise part
                 done += len(span)
                 if progress:
-                    progress(done, replicates)
-    return abm.Runs.concatenate([parts[first] for first in sorted(parts)])
+                    progress(done, len(every))
+                yield part
 
 
-def _simulate_span(shared: dict[str, Any], span: range) -> "abm.Runs":
-    return abm.simulate(replicates=len(span), first_replicate=span.start, workers=1, **shared)
+def _run_span(run: Callable[..., Any], span: range) -> Any:
+    return run(replicates=len(span), first_replicate=span.start)
 
 
 @contextmanager

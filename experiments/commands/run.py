@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from abm import limits
 from abm.errors import ScenarioError
 from experiments.commands import options, shared
 from experiments.commands.process import say
@@ -80,9 +79,8 @@ def _simulator(scenario: "Scenario", rows: int, scheduler: str | None) -> Any:
         return abm.simulate if size <= MOST_KEPT_BYTES else abm.summarise
     from experiments import cluster
 
-    fix = "A cluster sends every trajectory back. Ask for fewer --points or --replicates."
-    limits.require(size, limits.OUTPUT_BYTES, "bytes of output", fix)
-    return partial(cluster.simulate, scheduler=scheduler)
+    spread = cluster.simulate if size <= MOST_KEPT_BYTES else cluster.summarise
+    return partial(spread, scheduler=scheduler)
 
 
 def _with_advice(advance: shared.Advance) -> shared.Advance:

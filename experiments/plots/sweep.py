@@ -143,7 +143,7 @@ def heat_map(
     _label_axis(ax, "x", summary, across)
     _label_axis(ax, "y", summary, up)
     if (r0 > 1).any(axis=None) and (r0 <= 1).any(axis=None):
-        outline = [patheffects.withStroke(linewidth=3.5, foreground="white")]
+        outline: Any = [patheffects.withStroke(linewidth=3.5, foreground="white")]
         contour = ax.contour(x, y, np.ma.masked_invalid(r0), [1], colors=style.VERMILION)
         contour.set_path_effects(outline)
         ax.plot([], [], color=style.VERMILION, label="R0 = 1")

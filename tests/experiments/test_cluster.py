@@ -1,6 +1,7 @@
 """A real scheduler and two worker processes, all on loopback."""
 
 import logging
+import operator
 import os
 import socket
 import sys
@@ -13,6 +14,7 @@ import abm
 import experiments
 from abm import ScenarioError, version
 from experiments import cluster
+from experiments.cli import invoke
 from tests.builders import build, sis, town
 
 distributed = pytest.importorskip("distributed")
@@ -30,6 +32,10 @@ def client():
 def worker_processes(client):
     client.wait_for_workers(2, timeout=120)
     return [psutil.Process(number) for number in client.run(os.getpid).values()]
+
+
+def tasks_done(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
 def test_a_local_cluster_is_two_processes_that_listen_on_loopback_only(client):
@@ -50,6 +56,24 @@ def test_an_ensemble_equals_the_local_one(client):
     pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), check_exact=True)
     np.testing.assert_array_equal(remote.incidence, local.incidence)
     assert len(seen) == 5 and seen[-1] == (70, 70)
+
+
+def test_a_summary_equals_the_moments_of_the_local_runs(client):
+    local = abm.simulate(sis(50, 1.2, 2), 49, 3, [0, 5])  # the last chunk has one run
+    remote = cluster.summarise(sis(50, 1.2, 2), 49, 3, [0, 5], scheduler=client)
+    pd.testing.assert_frame_equal(remote.outcomes(), local.outcomes(), check_exact=True)
+    np.testing.assert_allclose(remote.mean, local.counts.mean(axis=0), rtol=1e-12)
+    np.testing.assert_allclose(remote.sd, local.counts.std(axis=0, ddof=1), rtol=1e-12)
+
+
+@pytest.mark.parametrize("command", ["run", "extinction"])
+def test_a_command_gives_the_same_on_a_scheduler(command, client, capsys):
+    words = [command, "sir", "--set", "population=60", "--replicates", "40", "--seed", "1"]
+    assert invoke(words) == 0
+    local, before = capsys.readouterr().out, tasks_done(client)
+    assert invoke([*words, "--scheduler", client.scheduler.address]) == 0
+    assert capsys.readouterr().out == local
+    assert tasks_done(client) != before
 
 
 def test_an_ensemble_with_no_seed_shares_the_one_it_reports(client):
@@ -98,6 +122,15 @@ def test_losing_a_worker_in_mid_sweep_loses_nothing(client, tmp_path, monkeypatc
     local, remote = (tmp_path / name / "summary.csv" for name in ("local", "remote"))
     assert remote.read_bytes() == local.read_bytes()
     assert client.status == "running"
+
+
+def test_a_task_that_kills_its_worker_fails_alone(client, monkeypatch):
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    worker_processes(client)
+    pool = cluster.Cluster(client)
+    ((_, result),) = pool.map(operator.call, os._exit, [1])
+    assert isinstance(result, ScenarioError) and "workers died" in str(result)
+    assert dict(pool.map(operator.mul, 2, range(20))) == {k: 2 * k for k in range(20)}
 
 
 def test_losing_the_scheduler_is_one_clear_error(monkeypatch, caplog):
