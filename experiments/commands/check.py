@@ -8,7 +8,7 @@ from experiments.commands import options, shared
 
 Budget = Annotated[
     float | None,
-    Option("--budget", metavar="EVENTS", help="About the most events to simulate; 8e8 by default."),
+    Option("--budget", metavar="EVENTS", help="About the most events to simulate; 4e8 by default."),
 ]
 AgentSettings = Annotated[
     list[str] | None,

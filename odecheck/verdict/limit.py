@@ -22,6 +22,7 @@ from odecheck.verdict.trial import Trial
 
 NAME = "Trajectory"
 EXPONENT, EXPONENT_TOLERANCE = -0.5, 0.2
+ALLOWANCE = 0.5  # the share of the tolerance that a correct simulator's bias stays under
 _BETWEEN = 10  # times that are recorded for the figure, for each that is compared
 
 
@@ -55,13 +56,14 @@ def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
             sample.mean(axis=0),
             half_widths(sample, RISK),
             tolerance,
-            tolerance if plan.sound else math.inf,
+            ALLOWANCE * tolerance if plan.sound else math.inf,
             unit=plan.scale,
         )
     ]
     if np.ptp(sample, axis=0).any() and np.ptp(small_gaps, axis=0).any():
         gaps = (sample - expected) / tolerance, SHRINK * small_gaps / tolerance
-        comparisons.append(_exponent(*gaps, plan.sound))
+        cities = np.s_[:, :, : len(scenario.cities)]  # in their total, the biases would add up
+        comparisons.append(_exponent(gaps[0][cities], gaps[1][cities], plan.sound))
     events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
     return Part(NAME, _method(plan), tuple(comparisons), events), Ensemble.of(runs, ode)
 

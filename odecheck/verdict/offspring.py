@@ -16,9 +16,10 @@ NAME = "R0"
 BY_SEED = "Offspring of a case"
 PEOPLE = 1e12  # the uninfected cost nothing, and among so many the index cases never meet
 RUNS, PILOT_CASES = 96, 32
+SAFETY = 1.6  # times the cases that a pilot asks for, since one in many cities' will be low
 MOST_CITIES = 64
 RISK = PART_RISK / 3
-R0_TOLERANCE, CITY_TOLERANCE = 0.01, 0.03
+R0_TOLERANCE, CITY_TOLERANCE = 0.01, 0.04
 FEW_OFFSPRING = 0.2  # tolerances stop shrinking here
 ALLOWANCE = 1e-4  # for cases that do meet, or outlast a run
 
@@ -39,7 +40,10 @@ class _Experiment:
         """Return the offspring [run, city] of enough cases to pass, and the cases in a run."""
         pilot, cost = self._follow(f"{label} pilot", shares, PILOT_CASES)
         totals = pilot.sum(axis=1, keepdims=True)
-        needed = growth_needed(totals, tolerance * PILOT_CASES, RUNS, risk, clump)
+        needed = SAFETY * max(
+            growth_needed(counts, tolerance * PILOT_CASES, RUNS, risk, clump)
+            for counts in (pilot, totals)
+        )
         cases = math.ceil(PILOT_CASES * min(needed, self.budget / max(cost, 1)))
         return self._follow(label, shares, cases)[0], cases
 

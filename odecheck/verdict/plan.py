@@ -17,11 +17,12 @@ from odecheck.verdict.trial import Trial, expected_events, round_scale
 RUNS, SMALL_RUNS, PILOT_RUNS = 64, 192, 48
 SHRINK = 16  # how many times fewer people the small runs have
 RISK = PART_RISK / 2
-TOLERANCE = 0.05
+TOLERANCE = 0.1
 CHECKPOINTS = 10
 HALVINGS = 10
 EVENTS_A_PERSON = 128  # at the most: beyond that, runs are too small to be worth their length
-FEWEST_CASES, SEEDED_CASES, MOST_SEEDED = 500, 2000, 0.05
+FEWEST_CASES, CASES_A_CITY = 500, 40  # each city adds about one case to the bias
+MOST_SEEDED = 0.05
 FEWEST_PEOPLE, MOST_PEOPLE = 10_000, 1e8
 
 _COST = RUNS + (SMALL_RUNS + PILOT_RUNS) / SHRINK  # in full-sized runs
@@ -95,13 +96,13 @@ class _Outlook:
     def trough_factor(self, end: int) -> float:
         """Return the factor at which no city's cases grow to matter from too few.
 
-        Growth from n cases is biased by about 4 / n of its size; that may take half the tolerance.
+        Growth from n cases is biased by about 4 / n of its size; that may take a quarter of the tolerance.
         """
         grid = self.grids[end]
         cases, allowed = self.cases[grid[1] : grid[-1] + 1], TOLERANCE * self.cases[grid].max()
         fewest = np.maximum(np.minimum.accumulate(cases), 1e-100)
         regrown = cases - fewest
-        return float((8 * regrown / fewest)[regrown > allowed / 2].max(initial=0) / (allowed or 1))
+        return float((16 * regrown / fewest)[regrown > allowed / 4].max(initial=0) / (allowed or 1))
 
     def telling(self, end: int) -> bool:
         """Say whether enough happens by an end for a comparison to mean something."""
@@ -121,34 +122,35 @@ def make_plan(trial: Trial) -> Plan:
     cut = "longer runs would cost too many events" if busy else ""
     outlook = _Outlook(trial, round_scale(outlook.affordable[busy]), ends)
 
-    seeded = 0.0
+    seeded, fewest = 0.0, max(FEWEST_CASES, CASES_A_CITY * len(real.cities))
     for _ in range(3 if real.infected else 0):  # more cases cost more, and so lower the scale
         factor = outlook.affordable[0]
-        enough = outlook.cases[0, -1] * factor >= FEWEST_CASES
+        enough = outlook.cases[0, -1] * factor >= fewest
         if seeded == MOST_SEEDED or (enough and (seeded or outlook.trough_factor(0) <= factor)):
             break
-        seeded = min(float(f"{SEEDED_CASES / (outlook.people * factor):.1g}"), MOST_SEEDED)
+        seeded = min(float(f"{2 * fewest / (outlook.people * factor):.1g}"), MOST_SEEDED)
         start = trial.starting_from(_topped_up(real, seeded))
         outlook = _Outlook(start, round_scale(outlook.scale * factor), ends)
     if seeded and np.array_equal(_topped_up(real, seeded), real.initial):
         seeded = 0.0
 
-    trials = outlook.affordable[0] / SHRINK
-    small = outlook.trial.scaled(trials)
+    pilot_factor = outlook.affordable[0] / SHRINK
+    small = outlook.trial.scaled(pilot_factor)
     pilot = small.simulate("trajectory pilot", PILOT_RUNS, outlook.times)
     sample = observed(pilot)
-    least = max(FEWEST_PEOPLE / outlook.people, FEWEST_CASES / (outlook.cases[0, -1] or np.inf))
+    least = max(FEWEST_PEOPLE / outlook.people, fewest / (outlook.cases[0, -1] or np.inf))
     for end in range(len(ends)):
         checkpoints = sample[:, outlook.grids[end, 2::2]]
-        noise = trials * growth_needed(checkpoints, trials * outlook.tolerance(end), RUNS, RISK)
+        tolerance = pilot_factor * outlook.tolerance(end)
+        noise = pilot_factor * growth_needed(checkpoints, tolerance, RUNS, RISK)
         trough, affordable = outlook.trough_factor(end), outlook.affordable[end]
-        factor = max(noise, trough, min(least, affordable))
+        factor = max(noise, trough, least)
         if factor <= affordable or end == HALVINGS or not outlook.telling(end + 1):
             break
         cut = (
             "later waves grow from too few cases for the ODE to be their mean"
             if trough > affordable
-            else "the budget does not cover the spread of longer runs"
+            else "the budget does not cover longer runs"
         )
     scale = round_scale(outlook.scale * min(factor, affordable))
     sound = trough <= affordable and least <= 4 * affordable

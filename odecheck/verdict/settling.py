@@ -23,8 +23,8 @@ from odecheck.verdict.comparison import (
 from odecheck.verdict.trial import Trial, expected_events, round_scale
 
 NAME = "DFE"
-PEOPLE = 20_000  # in a run: few enough to make a Person of each
-PILOT_RUNS, FEWEST_RUNS = 16, 32
+PEOPLE = 10_000  # in a run: few enough to make a Person of each
+PILOT_RUNS, FEWEST_RUNS = 12, 32
 EVENTS_A_PERSON = (16, 32, 64, 128)  # the lengths of run that are tried, to find one that settles
 RISK = PART_RISK / 3
 

@@ -21,9 +21,9 @@ from odecheck.verdict.real_size import RealSize, examine_real_size
 from odecheck.verdict.settling import check_settling
 from odecheck.verdict.trial import Trial
 
-BUDGET = 8e8
+BUDGET = 4e8
 SMALLEST_BUDGET = 1e6
-_SHARES = (0.15, 0.3, 0.48, 0.07)  # of the budget: the three parts, then the real size
+_SHARES = (0.17, 0.25, 0.48, 0.1)  # of the budget: the three parts, then the real size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +113,8 @@ def validate(
         workers: Threads; all cores by default.
         progress: Called with the work done and the whole of it.
     """
+    if not isinstance(scenario, Scenario) or not isinstance(agents, Scenario | None):
+        raise ScenarioError("validate takes scenarios. Get one from abm.load(name or path).")
     if not SMALLEST_BUDGET <= budget < math.inf:
         raise ScenarioError(
             f"a budget of {quoted(budget)} events cannot be used. "

@@ -1,0 +1,62 @@
+import json
+
+import pandas as pd
+import pytest
+
+import abm
+from experiments.cli import invoke
+from experiments.plots.verdict import plot_comparison
+from experiments.studies import ode_limit
+from odecheck import solve
+from odecheck.verdict.ensemble import Ensemble
+from tests.builders import build
+
+QUICK = ["check", "sir", "--seed", "1", "--budget", "3e7"]
+
+
+def test_a_pass_prints_each_part_and_writes_the_figures(capsys, tmp_path):
+    assert invoke([*QUICK, "--out", tmp_path]) == 0
+    printed = capsys.readouterr().out
+    for words in ("PASS.", "DFE: pass", "R0: pass", "Trajectory: pass", "At the real size:"):
+        assert words in printed
+    values = pd.read_csv(tmp_path / "comparisons.csv").set_index("quantity")
+    assert values.theory["R0"] == pytest.approx(3)
+    assert {p.stem for p in tmp_path.glob("*.png")} >= {"comparison", "real_size", "offspring"}
+
+
+def test_wrong_agents_exit_with_1(capsys):
+    assert invoke([*QUICK, "--set-agents", "beta=0.315", "--until", "40", "--json"]) == 1
+    result = json.loads(capsys.readouterr().out)
+    assert (result["passed"], result["parts"]["R0"]) == (False, "fail")
+    assert "beta = 0.315" in result["notes"][0]
+    assert "At t = 40" in result["real_size"][0]
+
+
+def test_an_inconclusive_check_exits_with_3(capsys):
+    assert invoke([*QUICK[:4], "--budget", "1e6"]) == 3
+    assert "Raise --budget" in capsys.readouterr().out
+
+
+def test_a_bad_budget_exits_with_2(capsys):
+    assert invoke([*QUICK[:4], "--budget", "-1"]) == 2
+    assert "budget" in capsys.readouterr().err
+
+
+def test_the_figure_draws_the_linear_noise_band_where_it_belongs():
+    from matplotlib import pyplot
+
+    scenario = build("X", "", ["-> X : 100", "X -> : 1"], {"$A$": {"population": 0}}, duration=20)
+    (ax,) = plot_comparison(Ensemble.of(abm.simulate(scenario, 20, seed=1), solve(scenario)))
+    ends = [line.get_ydata()[-1] for line in ax.lines[1:]]
+    assert ends == pytest.approx([100, 83.55, 116.45], abs=0.01)
+    assert ax.get_title() == r"X in \$A\$"
+    pyplot.close(ax.figure)
+
+
+def test_spread_and_bias_agree_with_the_master_equation_and_fall_as_they_should():
+    report = ode_limit.study(seed=1, effort=100, sizes=(50, 100, 200))
+    for row in report.tables[0].frame.itertuples():
+        assert abs(row.bias.value - row.exact_bias) < row.bias.high - row.bias.low  # 3.9 errors
+    # At these sizes the next order in 1/N still steepens both a little.
+    assert report.data["spread_exponent"].value == pytest.approx(-0.5, abs=0.1)
+    assert report.data["bias_exponent"].value == pytest.approx(-1, abs=0.25)
