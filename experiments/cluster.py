@@ -1,10 +1,12 @@
 """Run chunks of work on a Dask cluster, with the results that this machine would give."""
 
+import asyncio
 import itertools
 import logging
 import math
 import pickle
 import queue
+import signal
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -39,6 +41,7 @@ LARGEST_CHUNK = 65_536
 CHUNKS_A_SLOT = 8  # so that the last chunk leaves the other slots idle only briefly
 CONNECT_SECONDS = 15.0
 RECOUNT_SECONDS = 2.0
+STOP_SECONDS = 0.5
 TASKS_A_SLOT = 3  # sent ahead, so that no thread waits for the client
 INLINE_BYTES = 200_000  # a larger payload is sent once, and workers copy it from each other
 
@@ -212,7 +215,13 @@ def connect(scheduler: "str | Client", workers: int | None = None) -> Iterator[C
         yield Cluster(client)
 
 
-def local_cluster(workers: int) -> Any:
+def dask_setup(worker: Any) -> None:
+    """Leave Ctrl-C, which a terminal sends to local workers too, to the client. Dask calls this."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Any]:
     """Start a scheduler and `workers` processes, on loopback only."""
     import dask
     from distributed import LocalCluster
@@ -220,7 +229,7 @@ def local_cluster(workers: int) -> Any:
     # With no dashboard, Dask would still serve pages of its own, on port 8787.
     no_pages: dict[str, Any] = {f"distributed.{n}.http.routes": [] for n in ("scheduler", "worker")}
     with dask.config.set(no_pages):
-        return LocalCluster(
+        cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -228,7 +237,20 @@ def local_cluster(workers: int) -> Any:
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             memory_limit=0,
             silence_logs=logging.CRITICAL,
+            preload=[__name__],
         )
+
+    async def stop_workers() -> None:
+        """They hold nothing that is still wanted, so do not wait for their tasks."""
+        closings = (nanny.close(timeout=STOP_SECONDS) for nanny in cluster.workers.values())
+        await asyncio.gather(*closings, return_exceptions=True)
+
+    with cluster:
+        try:
+            yield cluster
+        finally:
+            if cluster.workers:
+                cluster.sync(stop_workers)
 
 
 def simulate(

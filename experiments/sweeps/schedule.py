@@ -24,6 +24,27 @@ class Tally:
     damaged: int = 0
 
 
+@dataclass
+class Meter:
+    """Tells `progress` of the work done, in runs. A point's theory counts as one."""
+
+    total: int
+    progress: Callable[[float, float], None] | None
+    done: int = 0
+    shown: float = 0.0
+
+    def advance(self, finished: int) -> None:
+        """Count work that has ended."""
+        self.done += finished
+        self.show(0.0)
+
+    def show(self, under_way: float) -> None:
+        """Report what has ended and part of what has not, never going back."""
+        self.shown = max(self.shown, self.done + under_way)
+        if self.progress:
+            self.progress(self.shown, self.total)
+
+
 def _gaps(held: Held, replicates: int) -> Iterator[range]:
     """Yield the stretches of replicates that no stored chunk covers."""
     covered = 0

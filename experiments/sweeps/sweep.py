@@ -87,13 +87,14 @@ def sweep(
         chunks = stack.enter_context(store.writing(folder, asked, scenario.to_toml()))
         tally = schedule.take_stock(chunks)
         if total := tally.missing + tally.missing_theory:
+            meter = schedule.Meter(total, progress)
             with ExitStack() as connection:
                 pool = (
-                    Threads(workers)
+                    Threads(workers, meter.show)
                     if scheduler is None
                     else connection.enter_context(cluster.connect(scheduler, workers))
                 )
-                schedule.fill(chunks, study, pool, chunk_size, _counter(progress, total))
+                schedule.fill(chunks, study, pool, chunk_size, meter.advance)
         frame = summary.by_point(chunks)
         with store.replacing(folder / store.SUMMARY) as path:
             write_csv(frame, path)
@@ -163,19 +164,6 @@ def _manifest(study: Study, design: Design, seed: int, replicates: int) -> Manif
         from_dfe=study.from_dfe,
         design=design,
     )
-
-
-def _counter(progress: Callable[[float, float], None] | None, total: int) -> Callable[[int], None]:
-    done = 0
-
-    def advance(amount: int) -> None:
-        nonlocal done
-        done += amount
-        if progress:
-            progress(done, total)
-
-    advance(0)
-    return advance
 
 
 def _report_failures(frame: pd.DataFrame) -> None:
