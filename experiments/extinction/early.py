@@ -74,9 +74,12 @@ def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | N
             f"{process.probability():.4g} in theory{simulated}."
         )
     if worst["outbreak"] > 0 and (len(scenario.cities) > 1 or not cases):
+        top = ranking["city"][np.isclose(ranking["outbreak"], worst["outbreak"], 1e-6, 0)].unique()
+        where = f"most dangerous in {top[0]}" + f" and {len(top) - 1} more" * (len(top) > 1)
+        if len(top) == len(scenario.cities) > 1:
+            where = "equally dangerous in every city"
         sentences.append(
-            f"One case is most dangerous in {worst['city']}, where it starts a major outbreak "
-            f"with chance {worst['outbreak']:.3g}."
+            f"One case is {where}, starting a major outbreak with chance {worst['outbreak']:.3g}."
         )
     return " ".join(sentences) or f"R0 is {process.r0:.4g}, so any one case dies out."
 
@@ -105,11 +108,12 @@ def early(request: Request) -> Part:
         part.tables.append(_comparison(theory, runs))
         part.notes += [note for found in runs.values() for note in found.notes]
     part.tables.append(_ranking_table(request, ranking))
+    drawn = next((name for name, chance in theory.items() if chance > 0.01), first)
     part.figures = [
         Figure(
             "early_extinction",
-            f"The chance that {first} will have died out by each time, starting from the DFE.",
-            partial(plots.early_extinction, process, starts[first].initial, runs.get(first)),
+            f"The chance that {drawn} will have died out by each time, starting from the DFE.",
+            partial(plots.early_extinction, process, starts[drawn].initial, runs.get(drawn)),
         ),
         Figure(
             "seeding",

@@ -1,10 +1,10 @@
 """What was asked for, how much work it is, and the results that several parts share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,11 @@ from abm.errors import RateError
 from experiments.report import Figure, Table
 from odecheck.extinction import exact
 from odecheck.extinction.ensemble import Simulate
+from odecheck.extinction.particles import infection_length
 from odecheck.extinction.survival import ExtinctionTimes, extinction_times
+from odecheck.meanfield import MeanField
+
+T = TypeVar("T")
 
 EVENTS = 2e8  # what one part may spend unasked; in events, so a seeded report is the same anywhere
 FEWEST_RUNS = 20
@@ -58,6 +62,9 @@ class Request:
         """Measure a few runs on a seed of their own, spending about a tenth of `EVENTS`."""
         events, time, runs = 0.0, 0.0, 0
         most, seed = EVENTS / FEWEST_RUNS, derive(self.seed, "pilot")
+        shortest = min(infection_length(start), until) / 10
+        if MeanField(start).flows(start.initial).sum() * shortest > most:
+            return Cost(math.inf, math.inf)
         while runs < 64 and events < most:
             size = max(runs, 1)
             stopped = advance(
@@ -128,7 +135,9 @@ class Request:
         """Say whether a part is in the report."""
         return not self.only or part in self.only
 
-    def attempt(self, function: Any, notes: list[str] | None = None, what: str = "") -> Any:
+    def attempt(
+        self, function: Callable[[], T], notes: list[str] | None = None, what: str = ""
+    ) -> T | None:
         """Return `function()`, or None if it does not apply, with the reason added to `notes`."""
         try:
             return function()

@@ -164,8 +164,9 @@ class Branching(Result):
         if by_time is not None:
             going = self._equation.course(scope.times([by_time]))[0]
             table["extinction_by_time"] = 1 - going[self.generation.infected.searchsorted(seeds)]
-        ranked = table.sort_values("outbreak", ascending=False, kind="stable")
-        return ranked.reset_index(drop=True)
+        # Cities that differ only by rounding keep the file's order.
+        order = np.argsort(-table["outbreak"].to_numpy(dtype=np.float32), kind="stable")
+        return table.iloc[order].reset_index(drop=True)
 
     @cached_property
     def start_warning(self) -> str | None:

@@ -1,0 +1,99 @@
+import json
+
+import pytest
+
+from experiments import cli
+from tests.builders import build, sis, town
+
+
+@pytest.fixture
+def ask(capsys, tmp_path):
+    def run(scenario, options="", status=0):
+        if not isinstance(scenario, str):
+            (path := tmp_path / "model.toml").write_text(scenario.to_toml(), encoding="utf-8")
+            scenario = str(path)
+        assert (
+            cli.invoke(["extinction", scenario, "--seed=1", "--json", *options.split()]) == status
+        )
+        out, err = capsys.readouterr()
+        return err if status == 2 else json.loads(out, parse_constant=pytest.fail)
+
+    return run
+
+
+def near(estimate, exact):
+    """Whether `exact` is within the interval's whole width: a test at about 1e-4."""
+    return abs(estimate["value"] - exact) < estimate["high"] - estimate["low"]
+
+
+def test_theory_stands_beside_runs_and_a_far_start_is_warned_of(ask):
+    found = ask("two-cities", "--set g=0 --set A.initial.I=1 --only early --replicates 300")
+    assert found["extinction_probability"] == pytest.approx(0.9042308)
+    assert near(found["minor_share"], 0.9042308)
+    assert "most dangerous in A," in found["finding"]
+    assert any("far from the DFE" in note for note in found["notes"])
+
+
+def test_a_small_system_gets_exact_answers_and_figures(ask, tmp_path):
+    found = ask(sis(2, 2, 1), f"--until 1 --out {tmp_path / 'out'}")
+    assert found["mean_extinction_time"] == pytest.approx(1.5)
+    assert 0 < found["censored"] < found["replicates"]
+    rows = {row["quantity"]: row for row in found["tables"]["exact"]}
+    for quantity, exact in (("mean time to extinction", 1.5), ("mean new infections", 1)):
+        row = rows[quantity]
+        assert row["exact"] == pytest.approx(exact)
+        assert abs(row["simulated"] - exact) < row["simulated_high"] - row["simulated_low"]
+    for name in ("early_extinction", "survival", "quasi_stationary", "final_size"):
+        assert (tmp_path / "out" / f"{name}.png").stat().st_size
+
+
+def test_cities_alike_are_not_ranked_by_rounding_and_a_huge_run_is_left_out(ask):
+    cities = {
+        name: {"population": size} for name, size in zip("ABC", (3e9, 7e9, 11e9), strict=True)
+    }
+    routes = [{"from": "A", "to": to, "rate": 0.3, "return": 3} for to in "BC"]
+    cities["A"]["initial"] = {"I": 1}
+    found = ask(build("SI", "I", ["S -> I : 3 * I / N", "I -> S : 1"], cities, routes=routes))
+    assert "equally dangerous in every city" in found["finding"]
+    assert found["extinction_probability"] == pytest.approx(1 / 3)
+    assert any("time to extinction" in n.lower() and "--scale" in n for n in found["notes"])
+
+
+def test_seasons_leave_only_simulation_and_say_so(ask):
+    found = ask(sis(30, "0.5 + 0.5 * sin(t)", 2), "--precision 0.02 --replicates 50")
+    assert "extinction_probability" not in found and found["replicates"] > 2000
+    assert any("Early extinction left out: a rate changes with time" in n for n in found["notes"])
+
+
+def test_interventions_are_left_out_of_the_theory_in_the_finding_itself(ask):
+    scenario = sis(1000, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}])
+    assert ask(scenario, "--only early --replicates 20")["finding"].startswith("Without the interv")
+
+
+def test_splitting_takes_over_when_no_run_dies_out(ask):
+    scenario = build("SI", "I", ["I -> S : 2 * t"], town(10, I=10))
+    found = ask(scenario, "--until 0.832555 --replicates 20 --only rare")
+    assert near(found["rare_extinction"], 0.5**10)
+    assert near(ask(scenario, "--until 0.536360")["rare_extinction"], 0.25**10)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "cause"),
+    [
+        ("two-cities", "--only exact", "up to 10^28 states"),
+        ("sir", "--only erly", "Did you mean 'early'"),
+        ("sir", "--precision 0", "--precision is 0"),
+        ("sir", "--method tau", "unknown method"),
+        (build("AB", "", ["A -> B : 1"], town(5)), "", "no state is infected"),
+        (build("SI", "I", ["I -> S : I - 2.5"], town(5, I=5)), "", "I -> S"),
+    ],
+)
+def test_bad_input_is_refused(ask, scenario, options, cause):
+    assert cause in " ".join(ask(scenario, options, status=2).split())
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_answer(ask):
+    pytest.importorskip("distributed")
+    here, there = (ask("sir", f"--only times {how}") for how in ("", "--scheduler local"))
+    assert here["tables"] == there["tables"]
