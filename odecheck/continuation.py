@@ -1,8 +1,8 @@
 """Following a curve of endemic equilibria round its folds, by pseudo-arclength (Keller).
 
 Cases are held as logarithms, which keeps them positive at any size and leaves out the disease-free
-state. A trace of imports, far below rounding, turns each point where cases appear in one more
-place into a smooth bend.
+state; the uninfected as inverse sinh, which also allows 0. A trace of imports, far below rounding,
+turns each point where cases appear in one more place into a smooth bend.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 from scipy.optimize import brentq
 
 from abm import ScenarioError
+from odecheck.jacobian import Factors
 from odecheck.meanfield import MeanField
 from odecheck.stability import Pinned
 from odecheck.support import Support
@@ -51,6 +52,7 @@ class Curve:
         self.equations = lru_cache(maxsize=8)(equations)
         field, start = self.equations(0.5)
         strata = field.scenario.strata
+        self._factors: Factors | None = None
         self._drain = lambda counts: support.drained(counts, kept)
         self._start = start, self._drain(start)
         people = np.maximum(np.bincount(strata.residence, self._start[1]), 1.0)
@@ -67,15 +69,16 @@ class Curve:
     def counts(self, at: np.ndarray) -> np.ndarray:
         """Return the people in every stratum."""
         counts = np.zeros(len(self._even))
-        counts[self._index] = self._sizes * np.where(
-            self._cases, np.exp(at[:-1].clip(max=50)), at[:-1]
-        )
+        level = at[:-1].clip(max=50)
+        counts[self._index] = self._sizes * np.where(self._cases, np.exp(level), np.sinh(level))
         return counts
 
     def coordinates(self, counts: np.ndarray, position: float) -> np.ndarray:
         """Return the point that stands for `counts`."""
         shares = counts[self._index] / self._sizes
-        return np.append(np.where(self._cases, np.log(np.maximum(shares, TRACE)), shares), position)
+        return np.append(
+            np.where(self._cases, np.log(np.maximum(shares, TRACE)), np.arcsinh(shares)), position
+        )
 
     def _prevalence(self, at: np.ndarray) -> float:
         return float(self.counts(at)[self._index][self._cases].sum() / self._people)
@@ -89,7 +92,8 @@ class Curve:
         return self._prevalence(at) > FEW
 
     def _units(self, counts: np.ndarray) -> np.ndarray:
-        return np.where(self._cases, counts[self._index], self._sizes)
+        """Return the change in each stratum for a unit change in its coordinate."""
+        return np.hypot(counts[self._index], self._sizes * ~self._cases)
 
     def _residual(self, at: np.ndarray) -> np.ndarray:
         """Return the rate of change of each coordinate."""
@@ -103,7 +107,8 @@ class Curve:
     def _solver(self, at: np.ndarray, shift: float = 0.0) -> Solver:
         """Return the solver of `(shift - derivatives of the residual) @ x = b`."""
         field, counts = self.equations(at[-1])[0], self.counts(at)
-        units, own = self._units(counts), self._residual(at) * self._cases
+        units = self._units(counts)
+        own = self._residual(at) * counts[self._index] / units
         if field.size <= _DENSE:
             matrix = (
                 np.diag(shift + own) - self._pinned.dense(field, counts) * units / units[:, None]
@@ -113,11 +118,13 @@ class Curve:
                 raise np.linalg.LinAlgError
             return lambda right: linalg.lapack.dgetrs(factors, order, right)[0]
         jacobian = self._pinned.jacobian(field, counts).scaled(units)
-        return replace(jacobian, direct=jacobian.direct - sparse.diags_array(own)).solver(shift)
+        jacobian = replace(jacobian, direct=jacobian.direct - sparse.diags_array(own))
+        self._factors = jacobian.solver(shift, like=self._factors)
+        return self._factors
 
     def seed(self, position: float, prevalence: float) -> np.ndarray | None:
         """Return the equilibrium that implicit steps lead to from a `prevalence`, if any."""
-        at = np.append(np.where(self._cases, np.log(prevalence), 1.0), position)
+        at = np.append(np.where(self._cases, np.log(prevalence), np.arcsinh(1)), position)
         return self.solved(at, self._pinned.fastest)
 
     def solved(self, at: np.ndarray, shift: float = 0.0) -> np.ndarray | None:

@@ -90,10 +90,16 @@ class _Response:
         pinned, slope = self._pinned, np.zeros(len(self._counts))
         if self._free and not nudges.variation.moves_dfe:
             return slope
-        if not self.isolated:
+
+        def afresh() -> np.ndarray:
+            if not self._free:
+                return slope + np.nan
             return slope + nudges.slope(
                 lambda field, start, _: disease_free_state(field, start), 1e-4
             )
+
+        if not self.isolated:
+            return afresh()
 
         def push(field: MeanField, start: np.ndarray, _: float) -> np.ndarray:
             flows = field.flows(self._counts)
@@ -101,6 +107,8 @@ class _Response:
             return np.array([change, pinned.pull @ pinned.totals.of(start)])
 
         change, pull = np.zeros((2, len(slope))) + nudges.slope(push)
+        if np.delete(change, pinned.index).any():  # people would enter a stratum that had none
+            return afresh()
         if not (np.abs(pinned.totals.of(change)) <= 1e-9 * self._gross).all():
             return slope + np.nan
         slope[pinned.index] = self._solve((change + pull)[pinned.index])

@@ -18,6 +18,7 @@ from odecheck.meanfield import MeanField
 TOLERANCE = 1e-10
 DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
 _FEWEST_CASES = 1e-200
+_MOST_PEOPLE = 1e30
 _MOST_STEPS = 100_000
 
 
@@ -125,7 +126,7 @@ class Integrator:
             solver = self._solver(state, time, stop, 0.01 * self._tolerance * size)
             while solver.status == "running":
                 solver.step()
-                if solver.status == "failed" or not np.abs(solver.y).max() < 1e150:
+                if solver.status == "failed" or not np.abs(solver.y).max() < _MOST_PEOPLE:
                     raise self._failure(solver.t)
                 state = self._tidy(solver.y)
                 step = Step(time, solver.t, state, lambda s=solver: self._interpolant(s))  # type: ignore[misc]
@@ -180,8 +181,9 @@ class Integrator:
             return _SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
 
         def dense(time: float, state: np.ndarray) -> np.ndarray:
-            counters = (0, self.length - self._size)
-            return np.pad(self._jacobian(time, state).toarray(), ((0, 0), counters))
+            counts = self._tidy(state)[: self._size]
+            slopes = self.field.dense_jacobian(counts, self._inside(time), self._changes)
+            return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
 
         return LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
 

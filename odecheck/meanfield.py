@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +10,12 @@ from scipy import sparse
 from abm import Scenario
 from abm.errors import RateError
 from abm.scenario import expression as ex
-from abm.scenario.parameters import Values
+from abm.scenario.parameters import AXES, Values
 from odecheck.aggregates import Entries, spread
-from odecheck.flows import Flows, Group
+from odecheck.flows import Flows
 from odecheck.jacobian import Jacobian
+
+_DENSE_CELLS = 100_000
 
 
 class Slopes(NamedTuple):
@@ -44,25 +45,27 @@ class MeanField:
         self.groups, self.aggregates = table.groups, table.aggregates
         self._births = np.flatnonzero(self.source < 0)
         self._weight = table.weight
+        self.stoichiometry = self.ends(self.target) - self.ends(self.source)
         self._bind(scenario.values if values is None else values)
 
     def _bind(self, values: Values) -> None:
-        self.values = values
-        self._sums = self.aggregates.bind(values)
-        self._varying: list[tuple[Group, list]] = []
-        batch = np.broadcast_shapes(*(array.shape[:-5] for array in values.values()))
-        self._fixed = np.zeros((*batch, len(self.source)))
-        for group in self.groups:
-            if not self._weight[group.span].any():
-                continue
-            bound = group.formula.bind(values)
+        self.values, self._sums = values, self.aggregates.bind(values)
+        self._bound = [(group, group.formula.bind(values)) for group in self.groups]
+        batch = np.broadcast_shapes(*{array.shape[: -len(AXES)] for array in values.values()})
+        self._constant = np.zeros((*batch, len(self.source)))
+        for group, bound in self._bound:
             if group.formula.constant:
-                self._fixed[..., group.span] = bound[-1]
-            else:
-                self._varying.append((group, bound))
-        self._off = np.flatnonzero(self._weight == 0)
-        self._fixed[..., self._off] = 0.0
-        self._fixed *= self._weight
+                self._constant[..., group.span] = bound[-1]
+        self._weigh(self._weight)
+
+    def _weigh(self, weight: np.ndarray) -> None:
+        self._weight, self._off = weight, np.flatnonzero(weight == 0)
+        self._fixed = np.where(weight == 0, 0.0, self._constant) * weight
+        self._varying = [
+            (group, bound)
+            for group, bound in self._bound
+            if not group.formula.constant and weight[group.span].any()
+        ]
 
     def with_values(self, values: Values) -> "MeanField":
         """Return the same equations at other values, which is quicker than deriving them."""
@@ -73,8 +76,7 @@ class MeanField:
     def weighted(self, factors: np.ndarray) -> "MeanField":
         """Return the equations with each flow multiplied by its factor."""
         field = copy.copy(self)
-        field._weight = self._weight * factors
-        field._bind(self.values)
+        field._weigh(self._weight * factors)
         return field
 
     def without(self, flows: np.ndarray) -> "MeanField":
@@ -110,11 +112,6 @@ class MeanField:
         flow = np.flatnonzero(strata >= 0)
         entries = np.ones(len(flow)), (strata[flow], flow)
         return sparse.csr_array(entries, shape=(self.size, len(strata)))
-
-    @cached_property
-    def stoichiometry(self) -> sparse.csr_array:
-        """The change [stratum, flow] that one event of each flow makes."""
-        return self.ends(self.target) - self.ends(self.source)
 
     def exposed(self, x: np.ndarray) -> np.ndarray:
         """Return the people in each flow's source, and 1 for a birth."""
@@ -177,6 +174,24 @@ class MeanField:
         """Return the exact derivatives [stratum, stratum] of dx/dt."""
         return self.flow_jacobian(x, t).combined(self.stoichiometry)
 
+    def dense_jacobian(self, x: np.ndarray, t: float = 0.0, changes: Any = None) -> np.ndarray:
+        """Return the same as an array, which is quicker for a small system.
+
+        `changes` [row, flow] stands in for the stoichiometry, to add flows up in other ways.
+        """
+        rates, response, nesting = self.slopes(x, t)
+        flows, cells = len(self.source), self.aggregates.size
+        if (flows + cells) * (cells + self.size) > _DENSE_CELLS:
+            whole = self.flow_jacobian(x, t)
+            return whole.combined(self.stoichiometry if changes is None else changes).toarray()
+        sensed = self.aggregates.tallies.toarray()
+        for entries in nesting:  # each sum comes after those that it reads
+            sensed += _array([entries], cells, cells) @ sensed
+        slopes = _array(response, flows, cells) @ sensed
+        flow = np.flatnonzero((self.source >= 0) & np.isfinite(rates))
+        slopes[flow, self.source[flow]] += rates[flow]
+        return (self.stoichiometry if changes is None else changes) @ slopes
+
     def faults(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the flows whose rate is undefined, or negative by more than rounding."""
         wrong = self.exposed(x) > 0
@@ -209,3 +224,12 @@ def _matrix(parts: Iterable[Entries], shape: tuple[int, int], finite: bool) -> s
     row, column, value = map(np.concatenate, zip(*whole, strict=True))
     kept = (value != 0) & (np.isfinite(value) | (not finite))
     return sparse.csr_array((value[kept], (row[kept], column[kept])), shape=shape)
+
+
+def _array(parts: Iterable[Entries], rows: int, columns: int) -> np.ndarray:
+    cells = np.zeros(rows * columns)
+    for row, column, value in parts:
+        cells += np.bincount(
+            row * columns + column, np.where(np.isfinite(value), value, 0), len(cells)
+        )
+    return cells.reshape(rows, columns)

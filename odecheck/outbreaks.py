@@ -111,7 +111,7 @@ def final_size(scenario: Scenario) -> Outbreak:
     require_infection(scenario)
     field = MeanField(scenario)
     quiet = _last_change(scenario, field)
-    integrator = Integrator(field)
+    integrator, checked = Integrator(field), 0.0
     watch, cases = (
         _Watch(scenario, integrator.length),
         scenario.initial[scenario.strata.infected].sum(),
@@ -123,8 +123,10 @@ def final_size(scenario: Scenario) -> Outbreak:
         size = watch.infections.sum()
         falling = quiet <= step.start < step.end and (watch.left <= before).all()
         few = watch.left[-1] <= 1e-11 * min(size + cases, 1e3)
-        if falling and few and _spent(integrator.field, step):
-            return watch.result(step.end)
+        if falling and few and step.end > checked * 2:
+            if _spent(integrator.field, step):
+                return watch.result(step.end)
+            checked = step.end
     flows = integrator.field.flows(step.state[: field.size], step.end)
     if flows[field.infection].sum() * step.end <= 1e-11 * size:  # the cases stay, but infect nobody
         return watch.result(step.end)

@@ -1,5 +1,6 @@
 """The stability of an equilibrium, with its conserved totals taken out."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,13 @@ class Pinned:
         whole = field.jacobian(counts).plus(-self.pull, self.totals.matrix)
         return whole.block(self.index, self.index)
 
+    @cached_property
+    def _pulls(self) -> np.ndarray:
+        return (self.pull @ self.totals.matrix).toarray()
+
     def dense(self, field: MeanField, counts: np.ndarray) -> np.ndarray:
         """Return the same as an array."""
-        whole = field.jacobian(counts).toarray() - self.pull @ self.totals.matrix.toarray()
+        whole = field.dense_jacobian(counts) - self._pulls
         return whole[np.ix_(self.index, self.index)]
 
     def stability(self, field: MeanField, counts: np.ndarray) -> Stability:

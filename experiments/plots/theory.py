@@ -83,8 +83,6 @@ def plot_r0_spread(r0: np.ndarray, ax: "Axes | None" = None) -> "Axes":
 
 def plot_bifurcation(diagram: "pd.DataFrame", name: str, ax: "Axes | None" = None) -> "Axes":
     """Draw a table from `odecheck.bifurcation`: stable branches solid, unstable ones dashed."""
-    from matplotlib.collections import LineCollection
-
     ax = style.axes(ax, (5.5, 3.8))
     looks = {True: ("stable", "-", style.BLUE), False: ("unstable", "--", style.VERMILION)}
     lines: dict[bool, list[np.ndarray]] = {True: [], False: []}
@@ -95,14 +93,12 @@ def plot_bifurcation(diagram: "pd.DataFrame", name: str, ax: "Axes | None" = Non
             if len(run):
                 lines[bool(pieces[run[0]])].append(points[run[0] : run[-1] + 2])
     for stable, (words, dashes, colour) in looks.items():
-        if lines[stable]:
-            look = {"colors": colour, "linestyles": dashes, "linewidths": 1.8, "label": words}
-            ax.add_collection(LineCollection(lines[stable], **look))  # type: ignore[arg-type]
+        for count, line in enumerate(lines[stable]):
+            ax.plot(*line.T, dashes, color=colour, label=None if count else words)
     for kind, marker in (("threshold", "o"), ("fold", "s"), ("Hopf", "D"), ("exchange", "^")):
         if len(marked := diagram[diagram["point"] == kind]):
             words = "R0 = 1" if kind == "threshold" else kind
             ax.plot(marked["value"], marked["cases"], marker, color=style.BLACK, ms=5, label=words)
-    ax.autoscale_view()
     ax.set(xlabel=style.label(name), ylabel="Cases at equilibrium")
     if len(diagram):
         ax.legend()
