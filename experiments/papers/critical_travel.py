@@ -17,9 +17,9 @@ from experiments.report import Figure, Report, Table
 from experiments.text import cell
 from odecheck.extinction import branching
 
-MULTIPLES = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 4)  # of the critical rate
-SCALES = (1, 4)
-YEAR, HORIZON = 365.0, 10_000.0
+MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)  # of the critical rate
+SCALES = (1, 3)
+YEAR, HORIZON = 365.0, 5000.0
 
 
 def median(times: np.ndarray) -> abm.Estimate:
@@ -29,7 +29,7 @@ def median(times: np.ndarray) -> abm.Estimate:
     return abm.Estimate(float(np.median(ordered)), float(low), float(high))
 
 
-def study(seed: int = 1, workers: int | None = None, replicates: int = 64) -> Report:
+def study(seed: int = 1, workers: int | None = None, replicates: int = 48) -> Report:
     """Follow the chance and the time of extinction in two-cities as travel rises."""
     two = abm.load("two-cities")
     critical = odecheck.threshold(two, "g", (0, 0.1))
@@ -44,7 +44,7 @@ def study(seed: int = 1, workers: int | None = None, replicates: int = 64) -> Re
     for g in critical * np.array(MULTIPLES):
         scenario = two.with_values({"g": g})
         one_case = scenario.with_values({"A.initial.I": 1})
-        process, ends = branching(one_case), endings(one_case, 32 * replicates, YEAR, g)
+        process, ends = branching(one_case), endings(one_case, 25 * replicates, YEAR, g)
         row = {"g": g, "R0": process.r0, "ever": process.probability()}
         row["in a year"] = process.by_time([YEAR])[0]
         row["agents, in a year"] = wilson(np.isfinite(ends).sum(), len(ends))
@@ -84,7 +84,7 @@ def study(seed: int = 1, workers: int | None = None, replicates: int = 64) -> Re
                 "critical-travel-chance",
                 "Chance that one case at home in A dies out",
                 chance,
-                f"Theory is the branching process. Agents are {32 * replicates:,} runs a row.",
+                f"Theory is the branching process. Agents are {25 * replicates:,} runs a row.",
             ),
             Table(
                 "critical-travel-time",

@@ -31,6 +31,7 @@ EPSILON = (
     "The text after equation 56 has the wrong case and sign. With p = 1 and w = 0, elimination "
     "needs epsilon > alpha (R0* - 1) - mu."
 )
+FADES = "The values are ours. The ODE stays endemic, but in a million people measles fades out."
 SWAP = "The text before equation 57 swaps q and 1 - q. We follow the equations."
 
 
@@ -82,13 +83,17 @@ def study(seed: int = 1, workers: int | None = None) -> Report:
         left.plot(1e4 * force, list(map(CONTINUOUS.reproduction, force)), color=style.THEORY)
         left.axhline(1, color=style.GREY, linewidth=0.8)
         left.set(xlabel="Infections per 10,000 contacts", ylabel="H")
-        runs = abm.simulate(abm.load("measles-ages"), 4, seed, [40], workers)
+        city = abm.load("measles-ages").scaled(5)  # in one million, measles soon fades out
+        endemic = max(odecheck.equilibria(city), key=lambda state: state.cases)
+        runs = abm.simulate(city.starting_from(endemic.by_stratum), 1, seed, [10], workers)
         exact = CONTINUOUS.profile(range(21), CONTINUOUS.endemic_force())
         plots.age_profile(middle, runs, exact)
         errors.set_index("width").drop(columns=["groups", "R0"]).plot(
             ax=right, loglog=True, style="o-"
         )
         right.set(xlabel="Width of a group (years)", ylabel="Error")
+        right.set_xticks(errors["width"], [f"{width:g}" for width in errors["width"]])
+        right.minorticks_off()
         return right
 
     def surfaces() -> Any:
@@ -111,12 +116,13 @@ def study(seed: int = 1, workers: int | None = None) -> Report:
     figures = [
         Figure(
             "measles-ages",
-            "Figure 1, whose crossing of 1 is the endemic state; its age profile, with agents in "
-            "one-year groups after 40 years; and how age groups approach the paper's integrals.",
+            "Figure 1, whose crossing of 1 is the endemic state; its age profile, with five "
+            "million agents ten years after starting there; and how age groups approach the "
+            "paper's integrals.",
             by_age,
         ),
-        Figure("measles-r0", "Figures 3 and 9. The red line is R0 = 1.", surfaces),
-        Figure("measles-doses", f"Figures 4 to 7, at our values. {plots.KEY}", seventy_years),
+        Figure("measles-r0", "Figures 3 and 9. R0 is below 1 only beyond the red line.", surfaces),
+        Figure("measles-doses", f"Figures 4 to 7. {plots.KEY} {FADES}", seventy_years),
     ]
     caption = "R0's error is relative. A profile's is the share of people who are misplaced."
     table = Table("measles-convergence", "Age groups against the integrals", errors, caption)

@@ -61,7 +61,7 @@ def uneven_vaccination(seed: int, draws: int) -> pd.DataFrame:
     five, generator = abm.load("five-cities"), np.random.default_rng(seed)
     even = odecheck.r0(five)
     rows = [(0.0, abm.Estimate(even, even, even), even, even)]
-    for spread in (0.01, 0.02, 0.03, 0.04, 0.05):
+    for spread in (0.02, 0.03, 0.04, 0.05):
         normal = stats.truncnorm(-0.1 / spread, np.inf, 0.1, spread)
         rates = {f"{city}.phi": normal.rvs(draws, generator) for city in five.cities}
         r0 = odecheck.r0_batch(five, rates)
@@ -80,7 +80,7 @@ def study(seed: int = 1, workers: int | None = None, draws: int = 100_000) -> Re
     def travel() -> Any:
         panels = style.panels(2, size=(4.2, 3), sharey=True)
         for ax, g in zip(panels, (0, 0.1), strict=True):
-            runs = abm.simulate(two.with_values({"g": g}), 64, seed, workers=workers)
+            runs = abm.simulate(two.with_values({"g": g}), 8, seed, workers=workers)
             plots.beside_ode(ax, runs, "I", f"g = {g}")
         return panels
 
@@ -96,13 +96,13 @@ def study(seed: int = 1, workers: int | None = None, draws: int = 100_000) -> Re
         Figure(
             "multi-city-critical-travel",
             "Figure 3, for all cases, in cities ten times the size so that they last.",
-            lambda: branches(two.scaled(10), "g", np.linspace(0, 0.009, 7), 2000),
+            lambda: branches(two.scaled(10), "g", np.linspace(0, 0.01, 6), 2000),
         ),
         Figure("multi-city-uneven", f"Figure 4. {FIVE}", lambda: plots.envelope(uneven)),
         Figure(
             "multi-city-backward",
             f"The backward bifurcation. Runs start with 600 cases. {BACKWARD}",
-            lambda: branches(town, "beta", np.linspace(0.6, 1.5, 10), 1000),
+            lambda: branches(town, "beta", np.linspace(0.6, 1.5, 7), 1000),
         ),
     ]
     table = Table("multi-city-uneven", f"R0 of five cities, {draws:,} draws a row", uneven)

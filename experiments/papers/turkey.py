@@ -31,7 +31,7 @@ PATCHES = (
 )
 ALIGNS = "The paper says only that its fit aligns well. Cases are 1,898 plus all entries into I."
 LOOSE = "Within the paper's ranges for theta, gamma and sigma, and the other rates at 0 or more."
-SMALL = "Agents are a hundredth of the people, and counts are scaled back up."
+SMALL = "Agents are {} of the people, scaled back up, so they vary more than at full size."
 
 
 def cumulative_cases(run: Any) -> np.ndarray:
@@ -75,30 +75,35 @@ def study(seed: int = 1, workers: int | None = None, starts: int = 4) -> Report:
     ]
 
     def cumulative() -> Any:
-        ax, runs = plot_fit(fit), abm.simulate(year.scaled(0.01), 32, seed, range(12), workers)
+        ax, runs = plot_fit(fit), abm.simulate(year.scaled(0.1), 8, seed, range(12), workers)
         paper = cumulative_cases(odecheck.solve(year, runs.times))
         plots.paths(
             ax, runs.times, cumulative_cases(runs), paper, style.VERMILION, "paper's values"
         )
+        ax.autoscale(axis="y")
         return ax.legend()
 
     def settling(name: str) -> Any:
-        return plots.each_state(abm.simulate(abm.load(name), 64, seed, np.arange(241) / 4, workers))
+        return plots.each_state(abm.simulate(abm.load(name), 8, seed, np.arange(241) / 4, workers))
 
     def migration() -> Any:
         panels = style.panels(8, 4, size=(2.9, 2.5), sharex=True, sharey="row")
         for case, values in MIGRATION.items():
-            scenario = abm.load("turkey-migration").with_values(values).scaled(0.01)
-            runs = abm.simulate(scenario, 16, seed, workers=workers)
+            scenario = abm.load("turkey-migration").with_values(values).scaled(0.02)
+            runs = abm.simulate(scenario, 4, seed, workers=workers)
             plots.beside_ode(panels[case - 1], runs, "V", f"Case {case}")
             plots.beside_ode(panels[case + 3], runs, "I")
         return panels
 
     figures = [
-        Figure("turkey-fit", f"Figure 3, with our fit in black. {plots.KEY} {SMALL}", cumulative),
+        Figure(
+            "turkey-fit",
+            f"Figure 3, with our fit in black. {plots.KEY} {SMALL.format('10%')}",
+            cumulative,
+        ),
         Figure("turkey-one-patch", f"Figure 4. {plots.KEY}", lambda: settling("turkey-one-patch")),
         Figure("turkey-two-patch", f"Figure 5. {plots.KEY}", lambda: settling("turkey-two-patch")),
-        Figure("turkey-migration", f"Figures 6 and 7. {plots.KEY} {SMALL}", migration),
+        Figure("turkey-migration", f"Figures 6 and 7. {plots.KEY} {SMALL.format('2%')}", migration),
     ]
     table = Table("turkey-fit", "Our fit to 2001", parameter_table(fit), " ".join(fit.warnings))
     title = "Measles and migration in Turkey"

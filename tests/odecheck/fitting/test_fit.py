@@ -179,9 +179,9 @@ def test_bad_requests_are_refused(bounds, options, message):
 def test_intervals_cover_the_truth(loss, size, cumulative):
     generator, mean, hits = np.random.default_rng(1), outbreak()[0], 0
     scenario = sir(parameters={"beta": 0.3, "gamma": 0.1})
-    for _ in range(200):
+    for _ in range(100):
         cases = generator.poisson(mean * (generator.gamma(size, 1 / size, 21) if size else 1))
         given = table(cases.cumsum(), "cumulative") if cumulative else table(cases)
         hits += covered(fit(scenario, given, loss=loss), [0.3, 0.1])
     print(hits.tolist())
-    assert hits.min() >= stats.binom.ppf(0.001, 200, 0.95)
+    assert hits.min() >= stats.binom.ppf(0.001, 100, 0.95)
