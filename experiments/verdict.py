@@ -1,6 +1,7 @@
 """The verdict as a report."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from odecheck.verdict.ensemble import BAND
 from odecheck.verdict.validate import Verdict
 
 _STATUS = {Outcome.PASS: Status.OK, Outcome.FAIL: Status.FAILED}
-_WHOLE = 6  # a comparison with no more values than this is shown whole
+_SHOWN = 4  # values of each comparison
 
 
 def verdict_report(verdict: Verdict, hidden: Mapping[str, object] | None = None) -> Report:
@@ -64,31 +65,31 @@ def _finding(verdict: Verdict) -> str:
 
 
 def _table(part: Part) -> Table:
-    rows = []
-    for comparison in part.comparisons:
-        count = len(comparison.names)
-        first = comparison is part.comparisons[0]
-        shown = comparison.worst(count if count <= _WHOLE else _WHOLE if first else 2)
-        title = comparison.title + (f" (of {count:,})" if count > len(shown) else "")
-        for number, row in enumerate(shown.itertuples()):
-            agents = Estimate(row.agents, row.low, row.high, 1 - FALSE_FAILURE)
-            heading = "" if number else title
-            rows.append((heading, row.quantity, row.theory, agents, row.tolerance, row.verdict))
-    frame = pd.DataFrame(
-        rows, columns=["comparison", "quantity", "theory", "agents", "tolerance", "verdict"]
-    )
-    frame["tolerance"] = [float(f"{value:.2g}") for value in frame["tolerance"]]
-    return Table(part.name.lower(), f"{part.name}: {part.outcome}", frame, part.method)
+    rows = [
+        {
+            "quantity": f"{comparison.title}: {row.quantity}",
+            "theory": row.theory,
+            "agents": Estimate(row.agents, row.low, row.high, 1 - FALSE_FAILURE),
+            "tolerance": float(f"{row.tolerance:.2g}"),
+            "verdict": row.verdict,
+        }
+        for comparison in part.comparisons
+        for row in comparison.worst(_SHOWN).itertuples()
+    ]
+    title = f"{part.name}: {part.outcome}"
+    return Table(part.name.lower(), title, pd.DataFrame(rows), part.method)
 
 
 def _figures(verdict: Verdict) -> list[Figure]:
     key = f"the agents' mean and the middle {BAND:.0%} of runs, over the ODE"
     figures = [
-        Figure("comparison", f"As checked: {key}.", lambda: plot_comparison(verdict.limit)),
+        Figure(name, f"{size}: {key}.", partial(plot_comparison, ensemble))
+        for name, size, ensemble in (
+            ("comparison", "As checked", verdict.parts[2].ensemble),
+            ("real_size", "At the real size", verdict.real_size.ensemble),
+        )
+        if ensemble
     ]
-    if real := verdict.real_size.ensemble:
-        caption = f"At the real size: {key}."
-        figures.append(Figure("real_size", caption, lambda: plot_comparison(real)))
     if verdict.parts[1].comparisons:
         caption = "The offspring of index cases, against the next-generation matrix."
         figures.append(Figure("offspring", caption, lambda: plot_offspring(verdict)))

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from abm.estimates import student_half_width
+from odecheck.verdict.ensemble import Ensemble
 
 # The chance of failing a correct simulator. Bonferroni's rule shares it equally among the three
-# parts, then among a part's comparisons, then among a comparison's values.
+# parts, then between a part's two attempts, then among its comparisons and their values.
 FALSE_FAILURE = 0.01
-PART_RISK = FALSE_FAILURE / 3
+FIRST_RISK, SECOND_RISK = 0.9 * FALSE_FAILURE / 3, 0.1 * FALSE_FAILURE / 3
 
 # Runs are sized so that a mean this many standard errors off still has its interval in tolerance.
 MARGIN = 3.5
@@ -149,6 +150,7 @@ class Part:
     method: str
     comparisons: tuple[Comparison, ...] = ()
     events: int = 0
+    ensemble: Ensemble | None = None
 
     @property
     def outcome(self) -> Outcome:

@@ -9,7 +9,6 @@ from odecheck.verdict.comparison import Comparison, Part, half_widths, standard_
 from odecheck.verdict.ensemble import Ensemble
 from odecheck.verdict.plan import (
     CHECKPOINTS,
-    RISK,
     RUNS,
     SHRINK,
     SMALL_RUNS,
@@ -26,10 +25,10 @@ ALLOWANCE = 0.5  # the share of the tolerance that a correct simulator's bias st
 _BETWEEN = 10  # times that are recorded for the figure, for each that is compared
 
 
-def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
+def check_limit(trial: Trial) -> Part:
     """Hold the mean to the ODE by an equivalence test, and measure how fast runs approach it."""
     plan = make_plan(trial)
-    scenario = plan.trial.theory
+    scenario, risk = plan.trial.theory, trial.risk / 2
     times = np.linspace(0, plan.end, _BETWEEN * CHECKPOINTS + 1)
     compared = slice(_BETWEEN, None, _BETWEEN)
     ode, runs = solve(scenario, times), plan.trial.simulate("trajectory", RUNS, times)
@@ -41,7 +40,7 @@ def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
     small_gaps = observed(small_runs) - observed(solve(small.theory, times[compared]))
 
     places = [f" in {city}" for city in scenario.cities] + [" in all"]
-    quantities = [*scenario.states, "infections so far"]
+    quantities = [*scenario.states, "infections"]
     names = [
         f"{quantity}{place}, t = {time:.4g}"
         for time in times[compared]
@@ -50,11 +49,11 @@ def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
     ]
     comparisons = [
         Comparison.of(
-            "Mean against the ODE",
+            "Mean",
             names,
             expected,
             sample.mean(axis=0),
-            half_widths(sample, RISK),
+            half_widths(sample, risk),
             tolerance,
             ALLOWANCE * tolerance if plan.sound else math.inf,
             unit=plan.scale,
@@ -63,12 +62,12 @@ def check_limit(trial: Trial) -> tuple[Part, Ensemble]:
     if np.ptp(sample, axis=0).any() and np.ptp(small_gaps, axis=0).any():
         gaps = (sample - expected) / tolerance, SHRINK * small_gaps / tolerance
         cities = np.s_[:, :, : len(scenario.cities)]  # in their total, the biases would add up
-        comparisons.append(_exponent(gaps[0][cities], gaps[1][cities], plan.sound))
+        comparisons.append(_exponent(gaps[0][cities], gaps[1][cities], risk, plan.sound))
     events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
-    return Part(NAME, _method(plan), tuple(comparisons), events), Ensemble.of(runs, ode)
+    return Part(NAME, _method(plan), tuple(comparisons), events, Ensemble.of(runs, ode))
 
 
-def _exponent(large: np.ndarray, small: np.ndarray, sound: bool) -> Comparison:
+def _exponent(large: np.ndarray, small: np.ndarray, risk: float, sound: bool) -> Comparison:
     """Compare the runs' distances from the ODE, per head, at two sizes."""
     distances = [np.sqrt((gaps**2).mean(axis=(1, 2, 3))) for gaps in (large, small)]
     exponent = math.log(distances[0].mean() / distances[1].mean(), SHRINK)
@@ -78,7 +77,7 @@ def _exponent(large: np.ndarray, small: np.ndarray, sound: bool) -> Comparison:
         ["exponent of N"],
         EXPONENT,
         exponent,
-        standard_errors(RUNS, RISK) * error / math.log(SHRINK),
+        standard_errors(RUNS, risk) * error / math.log(SHRINK),
         EXPONENT_TOLERANCE,
         EXPONENT_TOLERANCE if sound else math.inf,
     )

@@ -9,16 +9,16 @@ from abm import ScenarioError
 from abm.engine.particles import advance
 from abm.engine.seeds import derive
 from odecheck.next_generation import NextGeneration
-from odecheck.verdict.comparison import PART_RISK, Comparison, Part, growth_needed, half_widths
+from odecheck.verdict.comparison import Comparison, Part, growth_needed, half_widths
 from odecheck.verdict.trial import Trial
 
 NAME = "R0"
-BY_SEED = "Offspring of a case"
+BY_SEED = "Offspring"
 PEOPLE = 1e12  # the uninfected cost nothing, and among so many the index cases never meet
 RUNS, PILOT_CASES = 96, 32
 SAFETY = 1.6  # times the cases that a pilot asks for, since one in many cities' will be low
 MOST_CITIES = 64
-RISK = PART_RISK / 3
+COMPARISONS = 3
 R0_TOLERANCE, CITY_TOLERANCE = 0.01, 0.04
 FEW_OFFSPRING = 0.2  # tolerances stop shrinking here
 ALLOWANCE = 1e-4  # for cases that do meet, or outlast a run
@@ -40,9 +40,13 @@ class _Experiment:
         """Return the offspring [run, city] of enough cases to pass, and the cases in a run."""
         pilot, cost = self._follow(f"{label} pilot", shares, PILOT_CASES)
         totals = pilot.sum(axis=1, keepdims=True)
-        needed = SAFETY * max(
-            growth_needed(counts, tolerance * PILOT_CASES, RUNS, risk, clump)
-            for counts in (pilot, totals)
+        needed = (
+            self.trial.effort
+            * SAFETY
+            * max(
+                growth_needed(counts, tolerance * PILOT_CASES, RUNS, risk, clump)
+                for counts in (pilot, totals)
+            )
         )
         cases = math.ceil(PILOT_CASES * min(needed, self.budget / max(cost, 1)))
         return self._follow(label, shares, cases)[0], cases
@@ -97,7 +101,7 @@ def check_offspring(trial: Trial) -> Part:
     clump = 1 + 2 * totals.max()  # one case's offspring, weighted by size, if they are geometric
     tolerance = CITY_TOLERANCE * np.maximum(totals, FEW_OFFSPRING)
 
-    risk, followed, rows = RISK / len(seeds), 0, []
+    risk, followed, rows = trial.risk / COMPARISONS / len(seeds), 0, []
     for (city, shares), allowed in zip(seeds.items(), tolerance, strict=True):
         sample, cases = experiment.measure(f"offspring {city}", shares, allowed, risk, clump)
         total = sample.sum(axis=1, keepdims=True)
@@ -115,7 +119,7 @@ def check_offspring(trial: Trial) -> Part:
     if cities > 1 and not any(r.infection and r.kind == "replace" for r in scenario.disease.rules):
         comparisons.append(
             Comparison.of(
-                "Offspring by place",
+                "By place",
                 [f"{name}, caught in {city}" for name in names for city in scenario.cities],
                 expected,
                 means[:, 1:],
@@ -126,12 +130,14 @@ def check_offspring(trial: Trial) -> Part:
         )
     if dominant.any():
         experiment.budget *= 3
-        size = max(theory.r0, FEW_OFFSPRING)
-        sample, cases = experiment.measure("R0", dominant, R0_TOLERANCE * size, RISK, clump)
+        size, risk = max(theory.r0, FEW_OFFSPRING), trial.risk / COMPARISONS
+        sample, cases = experiment.measure("R0", dominant, R0_TOLERANCE * size, risk, clump)
         total = sample.sum(axis=1, keepdims=True)
-        measured, width = total.mean() / cases, half_widths(total, RISK, clump) / cases
+        measured, width = total.mean() / cases, half_widths(total, risk, clump) / cases
         limits = R0_TOLERANCE * size, ALLOWANCE * size
-        comparisons.insert(0, Comparison.of("R0", ["R0"], theory.r0, measured, width, *limits))
+        comparisons.insert(
+            0, Comparison.of("R0", ["dominant cases"], theory.r0, measured, width, *limits)
+        )
         followed += RUNS * cases
     where = "each city" if len(seeds) == cities else f"{len(seeds)} of the {cities} cities"
     method = (

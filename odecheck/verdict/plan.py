@@ -11,12 +11,11 @@ import numpy as np
 from abm import Scenario
 from abm.results.runs import Runs
 from odecheck.trajectory import Solution, solve
-from odecheck.verdict.comparison import PART_RISK, growth_needed
+from odecheck.verdict.comparison import growth_needed
 from odecheck.verdict.trial import Trial, expected_events, round_scale
 
 RUNS, SMALL_RUNS, PILOT_RUNS = 64, 192, 48
 SHRINK = 16  # how many times fewer people the small runs have
-RISK = PART_RISK / 2
 TOLERANCE = 0.1
 CHECKPOINTS = 10
 HALVINGS = 10
@@ -96,7 +95,7 @@ class _Outlook:
     def trough_factor(self, end: int) -> float:
         """Return the factor at which no city's cases grow to matter from too few.
 
-        Growth from n cases is biased by about 4 / n of its size; that may take a quarter of the tolerance.
+        Growth from n cases is biased by about 4 / n, and may use a quarter of the tolerance.
         """
         grid = self.grids[end]
         cases, allowed = self.cases[grid[1] : grid[-1] + 1], TOLERANCE * self.cases[grid].max()
@@ -142,7 +141,7 @@ def make_plan(trial: Trial) -> Plan:
     for end in range(len(ends)):
         checkpoints = sample[:, outlook.grids[end, 2::2]]
         tolerance = pilot_factor * outlook.tolerance(end)
-        noise = pilot_factor * growth_needed(checkpoints, tolerance, RUNS, RISK)
+        noise = pilot_factor * growth_needed(checkpoints, tolerance, RUNS, trial.risk / 2)
         trough, affordable = outlook.trough_factor(end), outlook.affordable[end]
         factor = max(noise, trough, least)
         if factor <= affordable or end == HALVINGS or not outlook.telling(end + 1):
@@ -152,7 +151,7 @@ def make_plan(trial: Trial) -> Plan:
             if trough > affordable
             else "the budget does not cover longer runs"
         )
-    scale = round_scale(outlook.scale * min(factor, affordable))
+    scale = round_scale(outlook.scale * min(trial.effort * factor, affordable))
     sound = trough <= affordable and least <= 4 * affordable
     chosen = outlook.trial.scaled(scale / outlook.scale)
     return Plan(chosen, scale, float(ends[end]), seeded, sound, cut, int(pilot.n_events.sum()))

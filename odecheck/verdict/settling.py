@@ -12,7 +12,6 @@ from odecheck.disease_free import NoEquilibrium, disease_free_strata, without_ca
 from odecheck.meanfield import MeanField
 from odecheck.trajectory import solve
 from odecheck.verdict.comparison import (
-    PART_RISK,
     Comparison,
     Part,
     growth_needed,
@@ -26,7 +25,7 @@ NAME = "DFE"
 PEOPLE = 10_000  # in a run: few enough to make a Person of each
 PILOT_RUNS, FEWEST_RUNS = 12, 32
 EVENTS_A_PERSON = (16, 32, 64, 128)  # the lengths of run that are tried, to find one that settles
-RISK = PART_RISK / 3
+COMPARISONS = 3  # that chance could fail
 
 # A tolerance is a share of the value plus a share of everyone.
 TOLERANCE, CENSUS_TOLERANCE = (0.02, 0.002), (0.1, 0.02)
@@ -34,7 +33,7 @@ TOLERANCE, CENSUS_TOLERANCE = (0.02, 0.002), (0.1, 0.02)
 
 def check_settling(trial: Trial) -> Part:
     """Compare each stratum with the DFE, and with the ODE on the way there."""
-    real = trial.theory
+    real, risk = trial.theory, trial.risk / COMPARISONS
     if real.strata.infected.all():
         return Part(NAME, "Every state is infected, so there is no disease-free state.")
     trial = trial.starting_from(without_cases(real, real.initial))
@@ -48,9 +47,9 @@ def check_settling(trial: Trial) -> Part:
 
     tolerance = TOLERANCE[0] * path + TOLERANCE[1] * people
     pilot = trial.simulate("DFE pilot", PILOT_RUNS, times, by_stratum=True)
-    needed = FEWEST_RUNS * growth_needed(pilot.by_stratum, tolerance, FEWEST_RUNS, RISK)
+    needed = FEWEST_RUNS * growth_needed(pilot.by_stratum, tolerance, FEWEST_RUNS, risk)
     affordable = trial.budget / max(pilot.n_events.mean(), PEOPLE) - PILOT_RUNS
-    count = max(FEWEST_RUNS, math.ceil(min(needed, affordable)))
+    count = max(FEWEST_RUNS, math.ceil(min(trial.effort * max(needed, FEWEST_RUNS), affordable)))
     runs = trial.simulate("DFE", count, times, by_stratum=True)
 
     # While no rate depends on counts, the agents' mean is the ODE at any size.
@@ -59,21 +58,21 @@ def check_settling(trial: Trial) -> Part:
     last, earlier = runs.by_stratum[:, -1], runs.by_stratum[:, :-1]
     comparisons = (
         Comparison.of(
-            "People at the DFE" if settles else f"People at t = {end:g}",
+            "Settled" if settles else f"At t = {end:g}",
             names,
             goal,
             last.mean(axis=0),
-            half_widths(last, RISK),
+            half_widths(last, risk),
             tolerance[-1],
             bias[-1] + np.abs(goal - path[-1]),
             unit=scale,
         ),
         Comparison.of(
-            "People on the way",
+            "On the way",
             [f"{name}, t = {time:.4g}" for time in times[:-1] for name in names],
             path[:-1],
             earlier.mean(axis=0),
-            half_widths(earlier, RISK),
+            half_widths(earlier, risk),
             tolerance[:-1],
             bias[:-1],
             unit=scale,
@@ -127,17 +126,18 @@ def _census(
         return np.bincount(kind + strata.state, counts, len(kinds))
 
     counted = np.array([found.pop(key, 0) for key in kinds])
+    risk = trial.risk / COMPARISONS
     engine, *others = map(pooled, runs.by_stratum[:, -1])
-    spread = np.std(others, axis=0, ddof=1) * standard_errors(len(others), RISK, len(kinds))
+    spread = np.std(others, axis=0, ddof=1) * standard_errors(len(others), risk, len(kinds))
     census = Comparison.of(
-        "Person agents in one run",
+        "Person agents",
         [f"{s} in {a}" if a == b else f"{s} from {a} in {b}" for a, b, s in kinds],
         pooled(expected),
         counted,
-        spread + rare_events(RISK, len(kinds)),
+        spread + rare_events(risk, len(kinds)),
         CENSUS_TOLERANCE[0] * pooled(expected) + CENSUS_TOLERANCE[1] * people,
         pooled(bias),
         unit=scale,
     )
     astray = np.abs(counted - engine).sum() + found.total()
-    return census, Comparison.of("Against the engine", ["Person agents astray"], 0, astray, 0, 0)
+    return census, Comparison.of("Replay", ["Person agents astray"], 0, astray, 0, 0)

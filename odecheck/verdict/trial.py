@@ -12,13 +12,15 @@ from abm.engine.seeds import derive
 from abm.results.runs import Runs
 from odecheck.meanfield import MeanField
 from odecheck.trajectory import Solution
+from odecheck.verdict.comparison import FIRST_RISK
 
 
 @dataclass(frozen=True)
 class Trial:
     """The scenario that the theory reads, and the one that the agents follow.
 
-    `advance` hears of the events that have been simulated.
+    `advance` hears of the events that have been simulated. A part may wrongly fail with chance
+    `risk`, and simulates `effort` times what its pilot asks for.
     """
 
     theory: Scenario
@@ -27,6 +29,8 @@ class Trial:
     budget: float
     workers: int | None
     advance: Callable[[float], None]
+    risk: float = FIRST_RISK
+    effort: float = 1.0
 
     def changed(self, change: Callable[[Scenario], Scenario]) -> "Trial":
         """Return the trial with the same change made to both scenarios."""

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from abm import Scenario, ScenarioError
-from abm.engine.seeds import choose_seed
+from abm.engine.seeds import choose_seed, derive
 from abm.errors import quoted
 from abm.version import ENGINE_VERSION, __version__
-from odecheck.verdict.comparison import Outcome, Part, overall
-from odecheck.verdict.ensemble import Ensemble
+from odecheck.verdict.comparison import SECOND_RISK, Outcome, Part, overall
 from odecheck.verdict.imports import has_imports, without_imports
 from odecheck.verdict.limit import check_limit
 from odecheck.verdict.offspring import check_offspring
@@ -39,7 +38,6 @@ class Verdict:
     seed: int
     budget: float
     parts: tuple[Part, ...]
-    limit: Ensemble
     real_size: RealSize
     notes: tuple[str, ...]
     version: str = __version__
@@ -140,13 +138,26 @@ def validate(
         steady = steady.changed(without_imports)
         notes.append("The DFE and R0 leave out imported infection. The trajectory has it.")
 
-    settling = check_settling(meter.begin(steady, _SHARES[0]))
-    offspring = check_offspring(meter.begin(steady, _SHARES[1]))
-    limit, ensemble = check_limit(meter.begin(alike, _SHARES[2]))
+    parts = (
+        decide(check_settling, meter.begin(steady, _SHARES[0])),
+        decide(check_offspring, meter.begin(steady, _SHARES[1])),
+        decide(check_limit, meter.begin(alike, _SHARES[2])),
+    )
     real_size = examine_real_size(meter.begin(real, _SHARES[3]))
     meter.add(budget)
-    parts = settling, offspring, limit
-    return Verdict(scenario, real.seed, budget, parts, ensemble, real_size, tuple(notes))
+    return Verdict(scenario, real.seed, budget, parts, real_size, tuple(notes))
+
+
+def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
+    """Run a part and, if it is inconclusive with budget to spare, run it afresh with all that."""
+    first = check(trial)
+    spare = trial.budget - first.events
+    if first.outcome != Outcome.INCONCLUSIVE or spare < 1.5 * first.events:
+        return first
+    seed, effort = derive(trial.seed, "second attempt"), spare / max(first.events, 1)
+    second = check(replace(trial, seed=seed, budget=spare, risk=SECOND_RISK, effort=effort))
+    method = f"{second.method} A first, smaller attempt was inconclusive."
+    return replace(second, method=method, events=first.events + second.events)
 
 
 class _Meter:

@@ -20,7 +20,7 @@ def test_a_pass_prints_each_part_and_writes_the_figures(capsys, tmp_path):
     for words in ("PASS.", "DFE: pass", "R0: pass", "Trajectory: pass", "At the real size:"):
         assert words in printed
     values = pd.read_csv(tmp_path / "comparisons.csv").set_index("quantity")
-    assert values.theory["R0"] == pytest.approx(3)
+    assert values.theory["dominant cases"] == pytest.approx(3)
     assert {p.stem for p in tmp_path.glob("*.png")} >= {"comparison", "real_size", "offspring"}
 
 

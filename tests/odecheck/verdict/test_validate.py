@@ -1,4 +1,5 @@
 import pickle
+from collections import Counter
 
 import pytest
 
@@ -46,10 +47,10 @@ def test_two_cities_passes_at_the_papers_values(two_cities):
     assert outcomes(verdict) == ["pass"] * 3
     assert verdict.events < 1.2 * 5e7
     rows = verdict.to_frame().set_index(["comparison", "quantity"])
-    r0 = rows.loc["R0", "R0"]
+    r0 = rows.loc["R0", "dominant cases"]
     assert r0.theory == pytest.approx(0.8598979)
     assert r0.low < 0.8598979 < r0.high
-    present = rows.loc["People at the DFE"].loc[["S in A", "S from B in A"]]
+    present = rows.loc["Settled"].loc[["S in A", "S from B in A"]]
     assert present.theory.sum() == pytest.approx(341.746, abs=1e-3)
     assert present.low.sum() < 341.746 < present.high.sum()
 
@@ -60,34 +61,34 @@ def test_transmission_five_percent_off_in_either_city_fails(two_cities, city, fa
     wrong = two_cities.with_values({f"{city}.beta": factor * two_cities.value(f"{city}.beta")})
     failed = failures(check_offspring(trial(two_cities, wrong)))
     other = "AB".replace(city, "")
-    assert ("Offspring by place", f"seeded in {city}, caught in {city}") in failed
-    assert ("Offspring by place", f"seeded in {other}, caught in {other}") not in failed
+    assert ("By place", f"seeded in {city}, caught in {city}") in failed
+    assert ("By place", f"seeded in {other}, caught in {other}") not in failed
 
 
 def test_a_city_that_hardly_moves_r0_is_still_checked():
     france = abm.load("france-two-patch")
     wrong = france.with_values({"North.beta": 0.95 * 2.2})
     failed = failures(check_offspring(trial(france, wrong)))
-    assert ("Offspring of a case", "seeded in North") in failed
+    assert ("Offspring", "seeded in North") in failed
 
 
 def test_vaccination_at_the_rate_of_the_wrong_city_fails(two_cities):
     failed = failures(check_settling(trial(two_cities, misreading(two_cities, "home.phi", "phi"))))
-    assert ("People at the DFE", "S from A in B") in failed
-    assert ("Person agents in one run", "S from A in B") in failed
+    assert ("Settled", "S from A in B") in failed
+    assert ("Person agents", "S from A in B") in failed
 
 
 def test_person_agents_that_misreport_fail(two_cities, monkeypatch):
     monkeypatch.setattr(abm.Person, "location", property(lambda person: person.residence))
     failed = failures(check_settling(trial(two_cities)))
-    assert ("Against the engine", "Person agents astray") in failed
-    assert {title for title, _ in failed} == {"Against the engine", "Person agents in one run"}
+    assert ("Replay", "Person agents astray") in failed
+    assert {title for title, _ in failed} == {"Replay", "Person agents"}
 
 
 def test_a_clock_that_runs_fast_shows_only_on_the_way():
     right = build("SV", "", ["S -> V : k", "V -> S : k / 20"], town(1000), parameters={"k": 1})
     failed = failures(check_settling(trial(right, right.with_values({"k": 0.7}))))
-    assert {title for title, _ in failed} == {"People on the way"}
+    assert {title for title, _ in failed} == {"On the way"}
 
 
 def test_a_fault_that_needs_many_cases_fails_the_trajectory_alone():
@@ -115,10 +116,10 @@ def test_too_small_a_budget_is_inconclusive_and_no_pass():
 
 
 def test_few_cases_among_millions_are_topped_up_and_it_says_so():
-    part, ensemble = check_limit(trial(sis(10**7, 2, 3)))
+    part = check_limit(trial(sis(10**7, 2, 3)))
     assert part.outcome == "pass"
     assert "more were seeded" in part.method
-    assert ensemble.ode[0, 0, 1] >= 250
+    assert part.ensemble.ode[0, 0, 1] >= 250
 
 
 def test_a_wave_out_of_a_deep_trough_is_no_failure_but_is_pointed_out():
@@ -177,7 +178,7 @@ KINDS = {
 )
 def test_every_kind_of_scenario_passes(kind):
     make, has_r0 = KINDS[kind]
-    verdict = odecheck.validate(make(), seed=1, budget=6e7)
+    verdict = odecheck.validate(make(), seed=1)
     assert verdict.passed, verdict.summary().to_string()
     assert verdict.parts[1].outcome == ("pass" if has_r0 else "does not apply")
     assert bool(verdict.notes) == (kind in ("imports", "interventions", "traits"))
@@ -208,6 +209,7 @@ def test_every_shipped_scenario_passes(name):
 
 @pytest.mark.slow
 def test_a_correct_simulator_passes_on_at_least_95_of_100_seeds(two_cities):
-    found = [odecheck.validate(two_cities, seed).outcome for seed in range(100)]
+    found = [odecheck.validate(two_cities, seed, budget=5e7).outcome for seed in range(100)]
+    print(Counter(map(str, found)))
     assert found.count("pass") >= 95
     assert found.count("fail") <= 4  # at 1%, more has a chance of 0.003
