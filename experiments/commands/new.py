@@ -80,19 +80,24 @@ def command(
     if target.is_dir():
         target /= origin.name
     tables = _copies(referenced_files(source), target.parent)
-    if tables is None:  # a path that leaves the folder would point elsewhere from the copy
+    text = _text_of(origin)
+    if tables is None or text is None:
         text, tables = scenario.to_toml(), {}
-    else:
-        text = _text_of(origin)
     _create(target, _commented(text, scenario), tables)
     names = ", ".join(map(str, [target, *tables]))
     show(f"Wrote {names}. Edit it, then: fadeout run {shlex.quote(str(target))}")
 
 
-def _text_of(path: Path) -> str:
+def _text_of(path: Path) -> str | None:
+    """Return a file's text, or None if it is TOML only once the loader has tidied it."""
     from abm.tables.text import decode
 
-    return decode(path.read_bytes())[0].replace("\r\n", "\n")
+    text = decode(path.read_bytes())[0].replace("\r\n", "\n")
+    try:
+        tomllib.loads(text)
+    except ValueError:
+        return None
+    return text
 
 
 def _commented(text: str, scenario: "Scenario") -> str:

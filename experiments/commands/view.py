@@ -41,6 +41,7 @@ def command(
         )
     if step is not None and not 0 < step < math.inf:
         raise ScenarioError(f"--step {step:g} cannot be used. Give a finite time above 0.")
+    say("Preparing the viewer...")
     from abm.engine.seeds import choose_seed
     from experiments.viewer.server import listen, serve
     from experiments.viewer.setup import Setup, round_down

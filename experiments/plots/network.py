@@ -88,7 +88,9 @@ def plot_network(
     dots = ax.scatter(*points[order].T, s=area[order], c=share[order], zorder=3, **look)
     _draw_routes(ax, scenario, points, people, cases, largest / max(present.max(), 1), look)
     for city in _labelled(points, order):
-        text = style.label(scenario.cities[city], 24) + f"\n{number(present[city])}" * (count <= 8)
+        text = style.label(scenario.cities[city], 24) + f"\n{number(round(present[city]))}" * (
+            count <= 8
+        )
         offset = 0, -math.sqrt(area[city]) / 2 - 2
         place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
         ax.annotate(text, tuple(points[city]), offset, size=9 if count <= 8 else 8, **place)

@@ -63,7 +63,7 @@ def plot_states(
             low, high = np.quantile(paths, [0.05, 0.95], axis=0)
             ax.fill_between(runs.times, low, high, color=colours[state], alpha=0.2, linewidth=0)
     ax.set_ylim(bottom=0)
-    ax.legend(ncols=1 + len(ax.lines) // 5)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(ax.lines) // 10)
     alone = len(runs.scenario.cities) == 1
     place = runs.scenario.cities[0] if alone else "All cities" if city is None else city
     return _finish(ax, runs, "People present", style.label(place, 40))
@@ -75,7 +75,7 @@ def plot_panels(runs: Ensemble) -> list["Axes"]:
     healthy = [state for state in scenario.states if state not in scenario.infected]
     groups = [group for group in (scenario.infected, healthy) if group]
     cities = scenario.cities if len(scenario.cities) <= MOST_PANELS else (None,)
-    panels = iter(style.panels(len(cities) * len(groups), len(groups), (4.2, 2.6)))
+    panels = iter(style.panels(len(cities) * len(groups), len(groups), (4.4, 2.6)))
     return [plot_states(runs, city, group, next(panels)) for city in cities for group in groups]
 
 

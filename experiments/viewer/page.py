@@ -1,12 +1,15 @@
 """The viewer's page."""
 
+import io
 import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import solara
 import solara.lab
 from matplotlib.figure import Figure
-from mesa.visualization import SolaraViz
+from mesa.visualization import Slider, SolaraViz
 from mesa.visualization.utils import update_counter
 
 from abm import ScenarioError
@@ -22,13 +25,27 @@ SECONDS_TO_SETTLE = 0.15  # a slider that is still being dragged starts no work
 served: list[Setup] = []  # Solara finds a page by its module's name, so it takes no arguments
 
 
-def _picture(figure: Figure, model: ViewedModel) -> None:
-    solara.FigureMatplotlib(figure, format="png", dpi=110, dependencies=[model, model.time])
+@solara.component
+def Picture(model: ViewedModel, draw: Callable[[ViewedModel, Figure], None]) -> None:
+    """Show a figure, drawn again only when the run has moved on."""
+    update_counter.get()
+    model.session.drawn.clear()
+    solara.use_effect(model.session.drawn.set)  # effects run once the whole page is drawn
+
+    def png() -> bytes:
+        # The margins are fixed: working them out would double the time of a frame.
+        figure, image = Figure((6, 4.2)), io.BytesIO()
+        draw(model, figure)
+        figure.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+    solara.Image(solara.use_memo(png, [model, model.time]), width="100%", classes=["picture"])
 
 
-def cities(model: ViewedModel) -> None:
+def cities(model: ViewedModel, figure: Figure) -> None:
     """Draw the city graph."""
-    figure, choice = Figure((6, 4.2), layout="constrained"), model.choice
+    choice = model.choice
+    figure.subplots_adjust(left=0, right=0.95, bottom=0.02, top=0.93)
     plot_network(
         choice.scenario,
         model.stratum_counts,
@@ -38,21 +55,19 @@ def cities(model: ViewedModel) -> None:
     )
     trips = choice.scenario.routes.round_trip.any()
     figure.suptitle("Circles: people present" + ". Diamonds: travellers" * bool(trips), size=10)
-    _picture(figure, model)
 
 
-def curves(model: ViewedModel) -> None:
+def curves(model: ViewedModel, figure: Figure) -> None:
     """Draw the run so far over the ODE, with the cases on their own scale."""
     scenario, (times, counts) = model.choice.scenario, model.ode
     healthy = [state for state in scenario.states if state not in scenario.infected]
     groups = [group for group in (scenario.infected, healthy) if group]
-    figure = Figure((6, 4.2), layout="constrained")
+    figure.subplots_adjust(left=0.16, right=0.86, bottom=0.12, top=0.91)
     run = tuple(map(np.array, zip(*model.totals, strict=True)))
     for ax, group in zip(np.ravel(figure.subplots(len(groups), sharex=True)), groups, strict=True):
         plot_so_far(scenario, group, (run[0], run[1]), (times, counts.sum(axis=1)), ax)
     ax.set_xlabel(style.time_label(scenario))
     figure.suptitle("All cities. Solid: the agents. Dashed: the ODE", size=10)
-    _picture(figure, model)
 
 
 @solara.component
@@ -62,17 +77,19 @@ def Status(model: ViewedModel) -> None:
     scenario = model.choice.scenario
     now, totals = model.totals[-1]
     cases = int(totals[np.isin(scenario.states, scenario.infected)].sum())
+    clock = f"{scenario.time_unit or 'time'} {number(now)}"
     with solara.Row(gap="2.5em", style={"font-size": "1.25rem", "flex-wrap": "wrap"}):
         solara.Text(model.choice.r0, classes=["r0"], style={"font-weight": "bold"})
-        solara.Text(f"{scenario.time_unit or 'time'} {number(now)}", classes=["clock"])
+        solara.Text(clock + " (the end)" * model.ended, classes=["clock"])
         solara.Text(f"{counted(cases, 'case')} among {int(totals.sum()):,}", classes=["cases"])
+        solara.Text(f"seed {model.seed}, run {model.replicate}", style={"opacity": "0.6"})
 
 
 @solara.component
 def Viewer(setup: Setup) -> None:
     """Show one run. Moving a slider starts it again with the new values."""
     session = solara.use_memo(lambda: Session(setup.first), [setup])
-    model = solara.use_reactive(solara.use_memo(lambda: ViewedModel(session, setup.seed), [setup]))
+    model = solara.use_reactive(solara.use_memo(lambda: ViewedModel(session), [setup]))
     moved = solara.use_reactive(dict[str, int]())
 
     def restart() -> str:
@@ -80,7 +97,7 @@ def Viewer(setup: Setup) -> None:
         if not task.is_current() or moved.value == session.choice.moved:
             return ""
         try:
-            fresh = ViewedModel(Session(Choice(setup, moved.value)), model.value.seed)
+            fresh = ViewedModel(session, model.value.replicate, Choice(setup, moved.value))
         except ScenarioError as error:
             return f"These values cannot be used, so the run is as it was. {error}"
         if task.is_current():
@@ -91,6 +108,7 @@ def Viewer(setup: Setup) -> None:
     task = solara.lab.use_task(restart, dependencies=[moved.value])
     title = setup.scenario.title or setup.scenario.source
     solara.Title(title)
+    solara.Style(".v-tabs { display: none } .picture { max-height: 100%; object-fit: contain }")
     with solara.Column(style={"padding": "0.5em 1em"}):
         Status(model.value)
         for note in setup.notes:
@@ -98,13 +116,13 @@ def Viewer(setup: Setup) -> None:
         if task.value:
             solara.Error(children=[solara.Text(task.value)])
         solara.ProgressLinear(task.pending)
-    seed = {"type": "InputText", "label": "Seed (then Reset)", "value": str(setup.seed)}
+    run = Slider("Run (on Reset)", model.value.replicate, 0, 99)
     SolaraViz(
         model,
-        components=[cities, curves],
-        model_params={"session": session, "rng": seed},
+        components=[partial(Picture, draw=cities), partial(Picture, draw=curves)],
+        model_params={"session": session, "replicate": run},
         name=title,
-        play_interval=1,
+        play_interval=50,
     )
     with solara.Row(gap="0 2.5em", style={"flex-wrap": "wrap", "padding": "0 1em"}):
         for slider in setup.sliders:

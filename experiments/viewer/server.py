@@ -2,6 +2,7 @@
 
 import os
 import socket
+import warnings
 from collections.abc import Callable
 
 from abm import ScenarioError
@@ -36,6 +37,7 @@ def listen(port: int | None) -> socket.socket:
 def serve(setup: Setup, listener: socket.socket, ready: Callable[[str], object]) -> None:
     """Serve until Ctrl-C, calling `ready` with the page's address first."""
     os.environ.update(ENVIRONMENT)
+    warnings.filterwarnings("ignore", module="solara")  # on Mesa's hooks, and cookies over HTTP
     import uvicorn
     from solara.server.starlette import app
     from starlette.middleware.trustedhost import TrustedHostMiddleware
@@ -44,7 +46,7 @@ def serve(setup: Setup, listener: socket.socket, ready: Callable[[str], object])
     from experiments.viewer.model import Session, ViewedModel
 
     # A fault in the scenario shows here, not in the page, and the first click compiles nothing.
-    ViewedModel(Session(setup.first), setup.seed).step()
+    ViewedModel(Session(setup.first)).step()
     page.served[:] = [setup]
     # Refusing other names stops a web site from reaching the page by pointing its name here.
     guarded = TrustedHostMiddleware(app, allowed_hosts=[HOST, "localhost"])

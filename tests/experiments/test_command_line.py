@@ -164,3 +164,10 @@ def test_new_writes_in_a_table_from_outside_the_folder(tmp_path):
     assert cli.invoke(["new", original, copy]) == 0
     assert abm.load(copy) == abm.load(original)
     assert not (tmp_path / "b" / "towns.csv").exists()
+
+
+@pytest.mark.parametrize(("form", "encoding"), [("```toml\n{}```\n", "utf-8"), ("{}", "utf-16")])
+def test_new_copies_a_file_that_was_pasted_or_saved_oddly(form, encoding, tmp_path):
+    (tmp_path / "odd.toml").write_text(form.format(find("sir").read_text()), encoding=encoding)
+    assert cli.invoke(["new", tmp_path / "odd.toml", tmp_path / "copy.toml"]) == 0
+    assert abm.load(tmp_path / "copy.toml") == abm.load("sir")

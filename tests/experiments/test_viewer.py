@@ -55,8 +55,8 @@ def test_a_large_scenario_is_scaled_down_says_so_and_keeps_a_case():
 
 def test_the_viewed_run_is_the_seeds_first_replicate_and_stops_at_the_end():
     scenario = abm.load("two-cities")
-    model = ViewedModel(Session(viewing(scenario).first), "1")
-    while model.running:
+    model = ViewedModel(Session(viewing(scenario).first))
+    for _ in range(4):
         model.step()
     expected = abm.simulate(scenario, seed=1, times=[0, 5, 10]).counts[0].sum(axis=1)
     assert np.array_equal([totals for _, totals in model.totals], expected)
@@ -98,7 +98,7 @@ def address(tmp_path):
     pytest.importorskip("playwright")
     data = abm.load("two-cities").to_dict() | {"title": "<i id=markup>{{ 6 * 7 }}</i>"}
     (tmp_path / "s.toml").write_text(abm.Scenario.from_dict(data).to_toml())
-    options = ["--seed", "1", "--port", "0", "--no-browser"]
+    options = ["--seed", "1", "--until", "20", "--step", "5", "--port", "0", "--no-browser"]
     command = [sys.executable, "-m", "experiments", "view", tmp_path / "s.toml", *options]
     environment = os.environ | {"SOLARA_ASSETS_CDN": "file:///nowhere/"}  # nothing can be fetched
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as server:
@@ -113,7 +113,7 @@ def address(tmp_path):
 def test_the_page_loads_offline_steps_and_follows_a_slider(address):
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=120_000)
+    expect.set_options(timeout=60_000)
     scenario, faults = abm.load("two-cities"), []
 
     def only_loopback(route):
@@ -126,27 +126,32 @@ def test_the_page_loads_offline_steps_and_follows_a_slider(address):
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page = browser.new_page(viewport={"width": 1500, "height": 950})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(60_000)
         page.route("**/*", only_loopback)
         page.on("response", lambda answer: answer.status < 400 or faults.append(answer.url))
         page.goto(address)
         expect(page.locator(".r0")).to_have_text(f"R0 = {odecheck.r0(scenario):.3f}")
-        expect(page.locator("img.widget-image:visible")).to_have_count(2)
-        expect(page.get_by_text("<i id=markup>{{ 6 * 7 }}</i>")).to_be_visible()
+        expect(page.locator("img.picture:visible")).to_have_count(2)
+        expect(
+            page.get_by_role("banner").get_by_text("<i id=markup>{{ 6 * 7 }}</i>")
+        ).to_be_visible()
 
         page.get_by_role("button", name="Step").click()
         expect(page.locator(".clock")).to_have_text("day 5")
         cases = abm.simulate(scenario, seed=1, times=[5]).counts[0, 0, :, 1].sum()
         expect(page.locator(".cases")).to_have_text(f"{cases} cases among 3,000")
 
+        page.get_by_role("button", name="▶").click()
+        expect(page.locator(".clock")).to_have_text("day 20 (the end)")
+
         page.locator(".parameter", has_text="mobility").get_by_role("slider").press("Home")
         apart = f"R0 = {odecheck.r0(scenario.with_values({'g': 0})):.3f}"
         expect(page.locator(".r0")).to_have_text(apart)
-        expect(page.locator(".clock")).to_have_text("day 0")
+        cases = abm.simulate(scenario.with_values({"mobility": 0}), seed=1, times=[20]).counts
+        expect(page.locator(".cases")).to_have_text(f"{cases[..., 1].sum()} cases among 3,000")
 
-        page.get_by_role("button", name="▶").click()
-        expect(page.locator(".clock")).not_to_have_text(re.compile("day [05]$"))
         page.get_by_role("button", name="❚❚").click()
+        expect(page.get_by_role("button", name="Step")).to_be_enabled()
         page.get_by_role("button", name="Reset").click()
         expect(page.locator(".clock")).to_have_text("day 0")
         expect(page.locator(".r0")).to_have_text(apart)
