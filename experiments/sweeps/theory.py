@@ -22,10 +22,11 @@ _solving = threading.Lock()  # before SciPy 1.17, LSODA keeps one problem's stat
 def theory_at(scenario: abm.Scenario, until: float) -> dict[str, Any]:
     """Return the theory's columns. The note says what does not apply, or is left out."""
     found = dict.fromkeys(["r0", "ode_final_size", "ode_peak", "ode_final_cases"], math.nan)
-    notes = []
+    notes = [] if scenario.initial[scenario.strata.infected].any() else ["No case at the start."]
     with _solving:
         try:
             found["r0"] = odecheck.r0(scenario)
+            notes += ["R0 is that of periodic rates."] * scenario.timed
             notes += ["R0 leaves out the interventions."] * bool(scenario.interventions)
             notes += ["R0 leaves out imports."] * (scenario.last_import > -math.inf)
         except ScenarioError as error:

@@ -120,6 +120,11 @@ def test_what_the_theory_leaves_out_is_said():
     assert "leaves out the interventions" in experiments.sweep(locked, {"beta": 2}, 1, 1).note[0]
 
 
+def test_a_point_scaled_down_to_no_case_says_so(small):
+    summary = experiments.sweep(small, {"scale": [0.1, 1]}, 1, 1, until=1)
+    assert summary.note.tolist() == ["No case at the start.", ""]
+
+
 def test_a_parameter_named_as_a_result_keeps_its_own_column():
     transitions = ["S -> I : r0 * scale * I / N", "I -> S : 1"]
     scenario = build("SI", "I", transitions, town(20, I=1), parameters={"r0": 1, "scale": 1})
