@@ -53,7 +53,7 @@ class Flows:
 
         def column(name: str, kind: type) -> np.ndarray:
             pieces = [np.broadcast_to(getattr(part, name), len(part.pair)) for part in parts]
-            return np.concatenate(pieces or [[]]).astype(kind)
+            return np.concatenate(pieces or [np.zeros(0)]).astype(kind)
 
         self.source, self.target = column("source", int), column("target", int)
         self.transition, self.infection = column("transition", int), column("infection", bool)

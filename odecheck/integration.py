@@ -1,6 +1,8 @@
 """Stepping the mean field through time, with its cumulative counts."""
 
+import weakref
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
@@ -80,9 +82,6 @@ class Integrator:
             moved = people if people.sum() <= move.count else people * (move.count / people.sum())
         state[move.source] -= moved
         np.add.at(state, move.target, moved)
-        if move.infection and self.length > self._size:
-            cities = len(self._strata.cities)
-            state[-cities:] += np.bincount(self._strata.location[move.source], moved, cities)
         return state
 
     def advance(self, state: np.ndarray, start: float, end: float) -> np.ndarray:
@@ -185,7 +184,13 @@ class Integrator:
             slopes = self.field.dense_jacobian(counts, self._inside(time), self._changes)
             return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
 
-        return LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
+        solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
+        # SciPy 1.17 never frees the work array, which holds a dense matrix, so shrink it after use.
+        with suppress(AttributeError):
+            weakref.finalize(
+                solver, solver._lsoda_solver._integrator.rwork.resize, 0, refcheck=False
+            )
+        return solver
 
     def _examine(self, step: Step) -> None:
         """Raise `RateError`, with the time at which it began, if a rate has gone wrong."""

@@ -26,7 +26,7 @@ _LONGEST = 1e4  # durations, after which an outbreak is taken never to end
 class Outbreak:
     """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
 
-    `by_city` has the same for each city, by location. The initial cases are not new infections.
+    `by_city` has the same for each city, by location. Initial and moved cases are not infections.
     """
 
     until: float

@@ -67,8 +67,8 @@ class Totals:
         # Births follow the people present, so travel can leave only a wider total conserved.
         places = np.flatnonzero(used), strata.index(strata.location[used], 0, 0)
         wider = np.append(edges[0], places[0]), np.append(edges[1], places[1])
-        for graph in (edges, wider):
-            count, label = connected_components(links(*graph, size), directed=False)
+        for first, second in (edges, wider):
+            count, label = connected_components(links(first, second, size), directed=False)
             free = used & (self.group < 0)
             kept = np.ones(count, dtype=bool)
             for flow in flows:

@@ -20,7 +20,7 @@ class Solution:
     """The ODE at `times`, with the axes of `abm.Runs` less the replicate.
 
     `by_stratum` is [time, stratum]. `incidence` [time, city, transition] and `infections`
-    [time, city] are cumulative, by location.
+    [time, city] are cumulative, by location; people moved by an intervention are in neither.
     """
 
     scenario: Scenario

@@ -111,7 +111,13 @@ class Variation:
             values, changes
         ) if self.moves_start else own
 
-    def _start(self, values: Values, changes: Changes) -> np.ndarray:
+    def start(self, changes: Changes) -> np.ndarray:
+        """Return the start [..., stratum] with its cases, after `changes`."""
+        if not self.moves_start:
+            return self.scenario.initial.astype(float)
+        return self._start(self.values(changes), changes, keep_cases=True)
+
+    def _start(self, values: Values, changes: Changes, keep_cases: bool = False) -> np.ndarray:
         scenario, strata = self.scenario, self.scenario.strata
         batch = np.broadcast_shapes(*map(np.shape, changes.values()))
         cities = np.arange(len(scenario.cities))
@@ -130,7 +136,7 @@ class Variation:
         if self._whole:
             table, population = np.floor(table + 0.5), np.floor(population + 0.5)
         table[..., 0] = population - table[..., 1:].sum(axis=-1)  # the first state takes the rest
-        cases = np.isin(scenario.states, scenario.infected)
+        cases = np.isin(scenario.states, () if keep_cases else scenario.infected)
         table[..., cases.argmin()] += table[..., cases].sum(axis=-1)
         table[..., cases] = 0.0
         if (wrong := ~(table >= -len(scenario.states) / 2)).any():

@@ -108,7 +108,30 @@ def test_moves_count_at_their_time_and_take_no_more_than_there_are():
     solution = odecheck.solve(scenario, [0, 0.5, 1, 2, 3])
     assert solution.counts[:, 0, 0] == pytest.approx([100, 100, 50, 40, 0])
     assert solution.counts[-1, 0] == pytest.approx([0, 10, 190])
-    assert solution.infections[:, 0] == pytest.approx([0, 0, 0, 10, 10])
+    assert not solution.infections.any()
+
+
+def test_interventions_mean_the_same_to_the_agents():
+    plan = [
+        {"at": 5, "until": 12, "every": 20, "multiply": {"beta": 3}, "city": "B"},
+        {"at": 10, "move": "S -> V", "count": 300, "city": "A"},
+        {"at": 15, "move": "V -> I", "fraction": 0.1},
+        {"at": 20, "set": {"mobility": 0}},
+    ]
+    plain = abm.load("two-cities").scaled(20)
+    planned = abm.Scenario.from_dict(plain.to_dict() | {"interventions": plan})
+    runs = abm.simulate(planned, 30, seed=1, times=[10, 15, 40], workers=1)
+
+    def agrees(scenario):
+        solution = odecheck.solve(scenario, runs.times)
+        tests = (
+            stats.ttest_1samp(getattr(runs, name), getattr(solution, name)[None])
+            for name in ("counts", "infections")
+        )
+        return min(test.pvalue.min() for test in tests) > 0.001 / 24  # 0.1% over all the cells
+
+    assert agrees(planned)
+    assert not agrees(plain)
 
 
 def test_a_wave_after_a_deep_trough_comes_on_time():
@@ -171,7 +194,7 @@ def test_the_final_size_waits_for_a_later_import():
     late = [{"at": 5000, "move": "S -> I", "count": 10}]
     data = abm.load("sir").with_values({"initial.I": 0}).to_dict() | {"interventions": late}
     usual = odecheck.final_size(abm.load("sir")).infections
-    assert odecheck.final_size(abm.Scenario.from_dict(data)).infections == pytest.approx(usual + 10)
+    assert odecheck.final_size(abm.Scenario.from_dict(data)).infections == pytest.approx(usual)
 
 
 def test_an_infection_that_comes_back_has_no_final_size():
