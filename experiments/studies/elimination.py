@@ -110,13 +110,14 @@ def measure(scenario: abm.Scenario, city: str, replicates: int, seed: int) -> di
         scenario.starting_from(with_cases(scenario, process.generation.dfe, count * case))
         for count in (1, CASES)
     )
-    minor = extinction.minor_outbreaks(one, 5 * replicates, derive(seed, "one"), from_dfe=False)
-    runs = extinction.extinction_times(many, replicates, derive(seed, "many"), 10 * one.duration)
+    minor = extinction.minor_outbreaks(one, 10 * replicates, derive(seed, "one"), from_dfe=False)
+    runs = extinction.extinction_times(many, replicates, derive(seed, "many"), 5 * one.duration)
     share, size = minor.share, len(minor.times)
     return {
         "R0": process.r0,
         "outbreak in theory": 1 - process.probability(case),
         "outbreak in runs": abm.Estimate(minor.major / size, 1 - share.high, 1 - share.low),
+        "major at": minor.threshold if math.isfinite(minor.threshold) else None,
         "median time": runs.quantile(0.5),
         "censored": runs.censored,
     }
@@ -137,24 +138,32 @@ def _draw(results: list[tuple[Factor, float, pd.DataFrame]]) -> Any:
     axes = style.panels(6, sharex="col", sharey="row")
     for (factor, critical, table), top, bottom in zip(results, axes, axes[3:], strict=False):
         x = table["value"]
-        top.plot(
-            x, table["outbreak in theory"], "--", color=style.THEORY, label="Branching process"
+        theory = pd.concat(
+            [table.set_index("value")["outbreak in theory"], pd.Series({critical: 0})]
         )
+        top.plot(theory.sort_index(), "--", color=style.THEORY, label="Branching process")
         _points(top, x, table["outbreak in runs"], "Runs, with 95% interval")
         _points(bottom, x, table["median time"], "")
         for ax in (top, bottom):
             ax.axvline(critical, color=style.VERMILION, linewidth=1, label="ODE threshold, R0 = 1")
-        bottom.set(xlabel=factor.label, yscale="log")
+        bottom.set_xlabel(factor.label)
     axes[0].set_ylabel("Chance of an outbreak\nfrom one case")
     axes[3].set_ylabel(f"Median time to elimination\nfrom {CASES} cases (days)")
-    axes[1].legend()
-    axes[4].legend(*axes[3].get_legend_handles_labels())
+    axes[3].set_ylim(0, 1.1 * axes[3].get_ylim()[1])
+    marks = {
+        text: mark
+        for ax in axes
+        for mark, text in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    axes[0].figure.legend(
+        list(marks.values()), list(marks), loc="outside upper center", ncols=4, frameon=False
+    )
     return axes
 
 
 def study(
     points: int = 9,
-    replicates: int = 200,
+    replicates: int = 100,
     seed: int | None = None,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> Report:
@@ -194,7 +203,9 @@ def study(
             "Unless varied, unevenness is the paper's. France has the paper's travel and "
             "coverage 0.9 (0.91 when travel varies); the two cities have coverage 0.7 and travel "
             "0.002. These are our choices, made to lie near the threshold.",
-            "Runs start at the DFE and are censored at ten times the scenario's duration.",
+            "An outbreak is major once it has the stated cases at the same time. Just above the "
+            "threshold these populations are too small for that, so runs fall short of the theory.",
+            "Runs start at the DFE and are censored at five times the scenario's duration.",
         ],
         seed=root,
     )

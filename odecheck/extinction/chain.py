@@ -116,7 +116,7 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     scope.require_constant_rates(scenario, "the master equation")
     scope.require_counts_only(scenario, "the master equation")
     field, most = MeanField(scenario), min(most, _MOST_COUNTS // scenario.strata.size)
-    if (field.rates(scenario.initial + 1e-3)[field.source < 0] > 0).any():
+    if (field.rates(scenario.initial + 1e9)[field.source < 0] > 0).any():
         raise ScenarioError(
             f"{scenario.source}: births or arrivals leave the population unbounded, so the master "
             "equation has infinitely many states. Use '* -> new S' instead, or simulate."

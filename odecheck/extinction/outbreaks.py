@@ -19,6 +19,7 @@ from odecheck.extinction.result import Result, estimates_frame
 from odecheck.extinction.trough import ode_cases
 
 RELAPSE = 1e-4  # the chance, in theory, that an outbreak called major would still die out
+MOST_RELAPSE = 0.02  # as far as that may rise to suit a small town
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -68,15 +69,16 @@ def deciding_time(process: Branching) -> float:
     return max(duration, 25 / max(growth, 0.25 / duration))
 
 
-def major_threshold(process: Branching, start: Scenario, until: float) -> tuple[float, float]:
-    """Return the cases at which an outbreak from `start` is major, and its chance of relapse.
+def major_threshold(process: Branching, start: Scenario, until: float) -> tuple[float, bool]:
+    """Return the cases at which an outbreak from `start` is major, and whether one can have them.
 
-    That is the number from which the branching process would hardly ever die out, but no more
-    than half of the ODE's peak, which a small town's major outbreaks would otherwise miss.
+    That is the number from which the branching process would hardly ever die out. It is lowered
+    towards half of the ODE's peak, which a small town's major outbreaks would otherwise miss, but
+    never to where minor ones often reach it.
     """
     generation, cases = process.generation, start.initial * start.strata.infected
     if process.probability(cases) == 1:
-        return math.inf, 0.0
+        return math.inf, True
     chance, born = process.outbreak[generation.infected], cases[generation.infected].astype(float)
     weight = born * chance
     for _ in range(10):  # who the cases are in the first generations of lines that last
@@ -85,10 +87,11 @@ def major_threshold(process: Branching, start: Scenario, until: float) -> tuple[
         born = generation.F @ time
     typical = -math.log1p(-min(weight @ chance / weight.sum(), 0.999))
     threshold = max(math.ceil(-math.log(RELAPSE) / typical), 2 * cases.sum(), 20)
-    if start.initial.sum() < 10_000 * threshold:
-        peak = ode_cases(start, until)["cases"].max()
-        threshold = max(min(threshold, math.ceil(peak / 2)), cases.sum() + 1)
-    return float(threshold), math.exp(-typical * threshold)
+    if start.initial.sum() * typical**2 > 10_000 * threshold:  # the peak grows as N (R0 - 1)^2
+        return float(threshold), True
+    room = math.ceil(ode_cases(start, until)["cases"].max() / 2)
+    least = max(math.ceil(-math.log(MOST_RELAPSE) / typical), cases.sum() + 1)
+    return float(max(min(threshold, room), least)), bool(least <= room)
 
 
 def minor_outbreaks(
@@ -114,11 +117,11 @@ def minor_outbreaks(
     if threshold is None:
         process = branching(scenario)
         end = deciding_time(process) if until is None else scope.positive("until", until)
-        level, relapse = major_threshold(process, start, end)
-        if relapse > 0.01:
+        level, separate = major_threshold(process, start, end)
+        if not separate:
             notes += (
-                f"So few people hardly separate minor from major outbreaks: from {level:.0f} "
-                f"cases the branching process would still die out with chance {relapse:.2g}.",
+                "So few people hardly separate minor from major outbreaks: the ODE peaks below "
+                f"twice the {level:,.0f} cases that make one major.",
             )
     elif (level := scope.whole("threshold", threshold)) > cases:
         end = scope.horizon(scenario, until)

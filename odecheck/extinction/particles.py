@@ -98,7 +98,7 @@ def _resample(
     occupied = (mass.reshape(groups, -1) > 0).sum(axis=1, keepdims=True)
     chance = (weight + weight / np.maximum(mass[cell], 1e-300) / occupied) / 2
     # Systematic draws along the order of cases keep each bin's share nearly exact.
-    order = np.argsort(cases, axis=1, kind="stable")
+    order = np.argsort(cases.astype(np.min_scalar_type(cases.max())), axis=1, kind="stable")
     steps = np.cumsum(np.take_along_axis(chance, order, axis=1), axis=1)
     marks = (np.arange(size) + rng.random((groups, 1))) / size
     drawn = np.searchsorted((group + steps / steps[:, -1:]).ravel(), group + marks, side="right")

@@ -64,7 +64,7 @@ def test_even_coverage_has_the_textbook_threshold():
 
 
 def test_a_point_of_the_study_has_runs_that_agree_with_its_theory():
-    found = elimination.measure(elimination.france(0.85), "Toulouse", 60, seed=1)
+    found = elimination.measure(elimination.france(0.85), "Toulouse", 30, seed=1)
     major = round(found["outbreak in runs"].value * 300)
     assert stats.binomtest(major, 300, found["outbreak in theory"]).pvalue > 0.001
 

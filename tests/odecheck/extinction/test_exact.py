@@ -93,6 +93,12 @@ def test_stages_and_scale_are_followed():
     assert odecheck.mean_extinction_time(sis(10, 1.5, 1).scaled(10)) == pytest.approx(2281.74095)
 
 
+def test_births_that_stop_at_a_ceiling_leave_the_chain_finite():
+    scenario = build("SI", "I", ["I -> S : 0.5", "-> S : max(0, 4 - N)"], town(1, I=1))
+    master = extinction.master_equation(scenario)
+    assert (master.states, master.mean_time) == (4, pytest.approx(2))
+
+
 def test_a_case_that_may_last_for_ever_makes_the_mean_infinite():
     scenario = build("SIC", "IC", ["I -> S : 3", "I -> C : 1"], town(1, I=1))
     assert odecheck.mean_extinction_time(scenario) == math.inf

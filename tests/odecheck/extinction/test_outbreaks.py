@@ -82,9 +82,16 @@ def test_undecided_runs_widen_the_interval():
     assert "neither died out nor taken off" in runs.notes[0]
 
 
+def test_a_few_cases_are_not_called_major_just_above_the_threshold():
+    scenario = build("SIR", "I", ["S -> I : 1.05 * I / N", "I -> R : 1"], town(3000, I=1))
+    runs = extinction.minor_outbreaks(scenario, 500, seed=1)
+    assert runs.threshold == 81  # 1.05^-81 is under 0.02, though the ODE peaks at 4 cases
+    assert runs.share.value > 1 / 1.05 and "hardly separate" in runs.notes[0]
+
+
 def test_a_small_town_gets_a_threshold_that_it_can_reach():
-    scenario = build("SIR", "I", ["S -> I : 1.5 * I / N", "I -> R : 1"], town(200, I=1))
+    scenario = build("SIR", "I", ["S -> I : 1.5 * I / N", "I -> R : 1"], town(400, I=1))
     runs = extinction.minor_outbreaks(scenario, 100, seed=1, precision=0.02)
-    assert runs.threshold == 7  # the ODE peaks at 200 (1 - (1 + log 1.5) / 1.5) + 0.7 = 13.3
-    assert "hardly separate" in runs.notes[0]
+    assert runs.threshold == 13  # the ODE peaks at 400 (1 - (1 + log 1.5) / 1.5) + 0.7 = 25.9
+    assert not runs.notes
     assert runs.share.high - runs.share.low <= 0.04

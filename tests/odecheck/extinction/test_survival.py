@@ -48,10 +48,11 @@ def test_intervals_cover_at_their_rate():
     assert_covers([math.log(2) in runs.quantile(0.5) for runs in every])
 
 
-def test_precision_is_reached_without_waste_and_keeps_coverage():
+@pytest.mark.parametrize("seeds", [20, pytest.param(400, marks=pytest.mark.slow)])
+def test_precision_is_reached_without_waste_and_keeps_coverage(seeds):
     every = [
         extinction.extinction_times(LONE_CASE, 20, seed, until=0.2, precision=0.03)
-        for seed in range(200)
+        for seed in range(seeds)
     ]
     needed = 1.96**2 * math.exp(-0.2) * (1 - math.exp(-0.2)) / 0.03**2
     assert max(precision.half_width(runs.extinct) for runs in every) <= 0.03
