@@ -18,8 +18,8 @@ from experiments.text import cell
 from odecheck.extinction import branching
 
 MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)  # of the critical rate
-SCALES = (1, 3)
-YEAR, HORIZON = 365.0, 5000.0
+SCALES = (1 / 3, 1)
+YEAR, HORIZON = 365.0, 10_000.0
 
 
 def median(times: np.ndarray) -> abm.Estimate:
@@ -50,7 +50,7 @@ def study(seed: int = 1, workers: int | None = None, replicates: int = 48) -> Re
         row["agents, in a year"] = wilson(np.isfinite(ends).sum(), len(ends))
         for k in SCALES:
             times = endings(scenario.scaled(k), replicates, HORIZON, g, k)
-            row[f"{3000 * k:,} people"] = median(times)
+            row[f"{3000 * k:,.0f} people"] = median(times)
         rows.append(row)
     frame = pd.DataFrame(rows)
     chance, time = frame.iloc[:, :5], frame.drop(columns=frame.columns[2:5])
@@ -72,7 +72,8 @@ def study(seed: int = 1, workers: int | None = None, replicates: int = 48) -> Re
             ax.legend()
         return left
 
-    days = [cell(time.iloc[MULTIPLES.index(multiple), 2]) for multiple in (0, 1, 4)]
+    medians = [frame["3,000 people"][MULTIPLES.index(multiple)] for multiple in (0, 1, 4)]
+    days = [cell(m) if m.value < np.inf else f"over {HORIZON:,.0f}" for m in medians]
     return Report(
         title="Extinction across the critical travel rate",
         finding=f"In theory one case in A dies out with chance {frame['ever'][0]:.3f} without "

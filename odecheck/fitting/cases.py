@@ -1,7 +1,7 @@
 """A user's table of cases, as counts over stretches of a scenario's time."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -24,6 +24,7 @@ _DAYS = {
 _MONTHS = {"month": 1, "year": 12}
 _INCIDENT = ("cases", "new cases", "incidence")
 _CUMULATIVE = ("cumulative", "cumulative cases", "total cases")
+_MISSING = ("na", "n/a", "nan")
 COLUMNS = ("time", "date", *_DAYS, "city", *_INCIDENT, *_CUMULATIVE)
 
 
@@ -74,6 +75,8 @@ def read_cases(
     incident, running = table.find(*_INCIDENT), table.find(*_CUMULATIVE)
     cumulative = cumulative or bool(running and not incident)
     column = running if cumulative and running else table.column(*_INCIDENT)
+    cells = ["" if cell.casefold() in _MISSING else cell for cell in table.cells[column]]
+    table = replace(table, cells=table.cells | {column: cells})
     counts = table.numbers(column, blank=True, counts=True)
     city = _cities(table, scenario, notes)
     used = (clock, column, table.find("city"), incident, running)

@@ -65,7 +65,7 @@ class Expected:
         steady = not (scenario.timed or scenario.interventions)
         self.batched = steady and scenario.strata.size <= _MOST_BATCHED
         if self.batched:
-            self._field = field = MeanField(scenario)
+            self._field = field = unknowns.variation.field
             counted = field.infection
             if self._transitions is not None:
                 counted = np.isin(field.transition, self._transitions)
@@ -75,8 +75,6 @@ class Expected:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the new cases [row, batch] at `points`."""
         starts = self.unknowns.starts(points)
-        if not (starts > -1e-6).all():
-            raise ScenarioError("the initial counts do not fit the population.")
         if self.batched:
             return self._rows(self._together(points, starts))
         scenarios = map(self.unknowns.scenario_at, points)
@@ -94,10 +92,8 @@ class Expected:
 
     def _together(self, points: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Return cumulative cases [time, city, batch]."""
-        scenario, size = self._field.scenario, self._field.size
-        field = self._field.with_values(
-            scenario.parameters.resolve(self.unknowns.overrides(points))
-        )
+        values = self.unknowns.variation.values(self.unknowns.changes(points))
+        field, size = self._field.with_values(values), self._field.size
         width = self._changes.shape[1]
 
         def derivative(state: np.ndarray, time: float) -> np.ndarray:

@@ -138,7 +138,7 @@ def fit(
     warnings = _identification(parameters) + _search(best, len(minima), len(rivals), starts)
     warnings += _misfit(table, new, distance.dispersion(new, len(bounds)) * (loss == "poisson"))
     notes = [*table.notes, *unknowns.notes, _CAVEAT]
-    if unknowns.move_start:
+    if unknowns.variation.moves_start:
         rounded = _rmse(table, expected.alone(fitted, fitted.initial))
         notes.append(
             f"The fitted scenario starts with whole people; so rounded, RMSE {rounded:.5g}."

@@ -1,14 +1,13 @@
 """The parameters to fit: their bounds, and the scenario and its start at any of their values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.stats import qmc
 
 from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
-from abm.scenario import expression as ex
-from abm.scenario.parameters import Override
+from odecheck.variation import Variation
 
 _INITIAL = "initial."
 
@@ -34,10 +33,7 @@ class Unknowns:
         fallback = np.where(np.isfinite(self.high), self.high - self.low, np.maximum(self.low, 1))
         own = np.where((self.low <= own) & (own <= self.high), own, self.low + fallback / 2)
         self.own, self.size = own, np.where(own == 0, fallback, abs(own))
-        self._data = scenario.to_dict()
-        self._formulas = list(self._moving_formulas())
-        moving = self._formulas or self.whole.any() or self._affects(["population"])
-        self.move_start = bool(moving) and "start" not in self._data
+        self.variation = Variation(scenario, self.keys)
 
     def _checked(self, number: int, bounds: tuple[float, float]) -> tuple[float, float, float]:
         """Return a key's bounds and its value in the scenario."""
@@ -74,34 +70,9 @@ class Unknowns:
             )
         return low, high, float(values.mean() if city is None else values[city])
 
-    def _affects(self, names: Iterable[str]) -> bool:
-        """Say whether any of these parameters is fitted, or derives from one that is."""
-        found, needs = set(names), self.scenario.parameters.needs
-        while more := set().union(*(needs[name] for name in found)) - found:
-            found |= more
-        return any(name in found for name, _ in self._places)
-
-    def _moving_formulas(self) -> Iterable[tuple[int, int, ex.Expression]]:
-        """Yield the city, state and formula of each initial count that the fit changes."""
-        for city, table in enumerate(self._data["cities"].values()):
-            for state, text in table.get("initial", {}).items():
-                node = self.scenario.parameters.constant(text)
-                if self._affects(ex.parameter_names(node)):
-                    yield city, self.scenario.states.index(state), node
-
-    def _general_first(self, points: np.ndarray) -> list[tuple[str, int | None, np.ndarray]]:
-        """Return each key's name, city and values, so ordered that a city's own value wins."""
-        keyed = zip(self._places, points.T, strict=True)
-        found = [(name, city, values) for (name, city), values in keyed]
-        return sorted(found, key=lambda item: item[1] is not None)
-
-    def overrides(self, points: np.ndarray) -> list[Override]:
-        """Return the changes to the parameters for `points` [batch, key]."""
-        return [
-            Override(name, values, None if city is None else (city,))
-            for name, city, values in self._general_first(points)
-            if not name.startswith(_INITIAL)
-        ]
+    def changes(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each key's values in `points` [batch, key]."""
+        return dict(zip(self.keys, points.T, strict=True))
 
     def scenario_at(self, point: np.ndarray, rounded: bool = False) -> Scenario:
         """Return the scenario at a point; unless `rounded`, a population keeps its fraction."""
@@ -113,28 +84,10 @@ class Unknowns:
     def starts(self, points: np.ndarray) -> np.ndarray:
         """Return the people [batch, stratum] at time 0.
 
-        Counts that the fit changes are not rounded: the search needs their slopes.
+        If the fit changes them they are not rounded: the search needs their slopes.
         """
-        scenario, strata = self.scenario, self.scenario.strata
-        if not self.move_start:
-            return np.tile(scenario.initial.astype(float), (len(points), 1))
-        values = scenario.parameters.resolve(self.overrides(points))
-        table = np.tile(strata.by_residence(scenario.initial) / scenario.scale, (len(points), 1, 1))
-        people = table.sum(axis=-1)
-        if self._affects(["population"]):
-            people[:] = values["population"][..., 0, 0, 0, 0]
-        for row, state, node in self._formulas:
-            table[:, row, state] = values.evaluate(node, city=row)
-        for name, city, counts in self._general_first(points):
-            if name.startswith(_INITIAL):
-                state = scenario.states.index(name.removeprefix(_INITIAL))
-                table[:, slice(None) if city is None else [city], state] = counts[:, None]
-        table[..., 0] = people - table[..., 1:].sum(axis=-1)
-        shares = np.array(self._data.get("ages", {}).get("shares", [1.0]))
-        start = np.zeros((len(points), *strata.shape))
-        first = [scenario.disease.span(state)[0] for state in scenario.states]
-        start[:, : len(scenario.cities), :, first] = table[:, :, None] * shares[:, None]
-        return start.reshape(len(points), -1) * scenario.scale / shares.sum()
+        start = self.variation.start(self.changes(points))
+        return np.broadcast_to(start, (len(points), self.scenario.strata.size))
 
     def spread(self, count: int, seed: int) -> np.ndarray:
         """Return `own` and `count - 1` more points, by a Latin hypercube over the bounds.

@@ -39,8 +39,9 @@ def test_a_late_first_row_covers_one_step_unless_it_is_cumulative(read):
     assert rows(read(text, cumulative=True)) == [[0, 50, 4], [50, 51, 2]]
 
 
-def test_an_empty_count_is_missing_and_not_zero(read):
-    text = "time,cases\n1,4\n2,\n3,6\n"
+@pytest.mark.parametrize("missing", ["", "NA"])
+def test_an_empty_count_is_missing_and_not_zero(read, missing):
+    text = f"time,cases\n1,4\n2,{missing}\n3,6\n"
     assert rows(read(text)) == [[0, 1, 4], [2, 3, 6]]
     assert rows(read(text, cumulative=True)) == [[0, 1, 4], [1, 3, 2]]
 

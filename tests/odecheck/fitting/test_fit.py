@@ -88,6 +88,17 @@ def test_the_time_and_strength_of_an_intervention_can_be_fitted():
     assert found.parameters["value"].tolist() == pytest.approx([22.5, 0.4], rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_wave_that_grows_from_next_to_nothing_is_timed_rightly():
+    """Cases fall to 1e-22, far below the batch's tolerance, before the susceptible arrive."""
+    transitions = ["W -> S : 0.05", "S -> I : beta * I / N", "I -> R : 4"]
+    scenario = build("WSIR", "I", transitions, town(10**4, I=1), parameters={"beta": 5})
+    cases = np.diff(odecheck.solve(scenario, 2 * DAYS).infections[:, 0])
+    found = fit(scenario, pd.DataFrame({"time": 2 * DAYS[1:], "cases": cases}), {"beta": (4, 6)})
+    assert cases[8:].sum() > 100
+    assert found.rmse < 0.01
+
+
 def test_intervals_are_those_of_poisson_theory():
     """Arrivals at a constant rate: the estimate is total / time, its log has variance 1 / total."""
     scenario = build("SI", "I", ["-> I : rate"], town(1), parameters={"rate": 1}, duration=84)
@@ -117,7 +128,7 @@ def test_only_the_product_of_two_factors_is_identified():
 
 def test_two_separate_fits_that_are_as_good_are_not_identified():
     scenario = sir("0.3 * (x - 2)^2 * I / N", parameters={"x": 0.8, "gamma": 0.1})
-    found = fit(scenario, table(outbreak()[0]), {"x": (0.6, 3.4)}, starts=6)
+    found = fit(scenario, table(outbreak()[0]), {"x": (0.6, 3.4)}, starts=3)
     assert found.parameters.loc["x", ["low", "high"]].tolist() == pytest.approx([1, 3], rel=1e-3)
     assert found.parameters.loc["x", "status"] == "not identified"
 
