@@ -21,6 +21,7 @@ COMMANDS = {
     "fit": "fit",
     "reproduce": "reproduce",
     "view": "view",
+    "bench": "bench",
 }
 
 

@@ -95,6 +95,7 @@ def _outcomes(runs: Runs | Summary) -> dict[str, tuple[str, Estimate]]:
         if faded.any():
             among = "" if faded.all() else f", in the {counted(int(faded.sum()), 'run')} with one"
             first = _mean(runs.extinction_time[faded])
+            first = replace(first, high=min(first.high, float(runs.times[-1])))
             found["first_fadeout_time"] = f"Time of the first fade-out{among}", first
         if runs.scenario.last_import > -np.inf:
             found["fadeouts"] = "Fade-outs", _mean(runs.fadeouts)

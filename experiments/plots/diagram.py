@@ -3,7 +3,7 @@
 import textwrap
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from experiments.plots import style
 
@@ -106,7 +106,11 @@ def plot_flow_diagram(scenario: "Scenario", ax: "Axes | None" = None) -> "Axes":
     fitted, ax = ax is None, style.axes(ax)
     for number, (state, colour) in enumerate(style.state_colours(scenario).items()):
         corner = number * pitch - width / 2, -_HEIGHT / 2
-        look = {"facecolor": to_rgba(colour, 0.25), "edgecolor": colour, "linewidth": 1.8}
+        look: dict[str, Any] = {
+            "facecolor": to_rgba(colour, 0.25),
+            "edgecolor": colour,
+            "linewidth": 1.8,
+        }
         ax.add_patch(FancyBboxPatch(corner, width, _HEIGHT, "round,pad=0,rounding_size=.1", **look))
         stages = scenario.disease.stages[state]
         name = style.label(state, 20) + f"\n{stages} stages" * (stages > 1)

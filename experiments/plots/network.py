@@ -85,7 +85,9 @@ def plot_network(
     largest = min(5000, 22000 / count)  # square points
     area = np.maximum(largest * present / max(present.max(), 1), 14)
     order = np.argsort(-area, kind="stable")
-    dots = ax.scatter(*points[order].T, s=area[order], c=share[order], zorder=3, **look)
+    dots = ax.scatter(
+        points[order, 0], points[order, 1], area[order], share[order], zorder=3, **look
+    )
     _draw_routes(ax, scenario, points, people, cases, largest / max(present.max(), 1), look)
     for city in _labelled(points, order):
         text = style.label(scenario.cities[city], 24) + f"\n{number(round(present[city]))}" * (
@@ -144,4 +146,6 @@ def _draw_routes(
     used = people[pairs] > 0
     spot, pairs = (0.35 * home + 0.65 * away + aside)[used], pairs[used]
     area = np.maximum(people[pairs] * area_a_person / 4, 5)
-    ax.scatter(*spot.T, s=area, c=_share(cases, people)[pairs], marker="D", zorder=2, **look)
+    ax.scatter(
+        spot[:, 0], spot[:, 1], area, _share(cases, people)[pairs], marker="D", zorder=2, **look
+    )

@@ -15,6 +15,7 @@ from experiments.report.terminal import written_columns
 from experiments.text import printable
 
 MOST_ROWS = 500
+MOST_ROWS_UNSCROLLED = 70
 MOST_EQUATIONS = 40
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -38,8 +39,11 @@ def _table(table: Table) -> str:
     caption = table.caption
     if len(table.frame) > MOST_ROWS:
         caption += f" These are the first {MOST_ROWS} of {len(table.frame):,} rows."
+    long = len(table.frame) > MOST_ROWS_UNSCROLLED
+    caption += " Scroll the table for more." * long
     return (
-        f'{tag("h3", table.title)}<div class="scroll"><table>\n{rows}\n</table></div>'
+        f"{tag('h3', table.title)}"
+        f'<div class="scroll{" long" * long}"><table>\n{rows}\n</table></div>'
         f"{tag('p', caption, 'caption') if caption else ''}"
     )
 

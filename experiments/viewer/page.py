@@ -89,8 +89,12 @@ def Status(model: ViewedModel) -> None:
 def Viewer(setup: Setup) -> None:
     """Show one run. Moving a slider starts it again with the new values."""
     session = solara.use_memo(lambda: Session(setup.first), [setup])
-    model = solara.use_reactive(solara.use_memo(lambda: ViewedModel(session), [setup]))
+    first = solara.use_memo(lambda: ViewedModel(session), [setup])
+    model: solara.Reactive[ViewedModel] = solara.use_reactive(first)
     moved = solara.use_reactive(dict[str, int]())
+
+    def move(name: str, position: int) -> None:
+        moved.set(moved.value | {name: position})
 
     def restart() -> str:
         time.sleep(SECONDS_TO_SETTLE)
@@ -134,7 +138,7 @@ def Viewer(setup: Setup) -> None:
                     position,
                     max=NOTCHES,
                     thumb_label=False,
-                    on_value=lambda new, name=slider.name: moved.set(moved.value | {name: new}),
+                    on_value=partial(move, slider.name),
                 )
 
 

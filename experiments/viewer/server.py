@@ -1,9 +1,11 @@
 """Serve the viewer to this machine only."""
 
+import logging
 import os
 import socket
 import warnings
 from collections.abc import Callable
+from types import FrameType
 
 from abm import ScenarioError
 from experiments.viewer.setup import Setup
@@ -51,5 +53,12 @@ def serve(setup: Setup, listener: socket.socket, ready: Callable[[str], object])
     # Refusing other names stops a web site from reaching the page by pointing its name here.
     guarded = TrustedHostMiddleware(app, allowed_hosts=[HOST, "localhost"])
     config = uvicorn.Config(guarded, log_level="error", timeout_graceful_shutdown=1)
+
+    class Server(uvicorn.Server):
+        def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+            logging.disable()  # a page cut off while it plays logs a traceback for each message
+            self.force_exit = True
+            super().handle_exit(sig, frame)
+
     ready(f"http://{HOST}:{listener.getsockname()[1]}")
-    uvicorn.Server(config).run([listener])
+    Server(config).run([listener])

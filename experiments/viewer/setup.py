@@ -43,7 +43,8 @@ class Slider:
         """Say what a position stands for."""
         if len(self.values) > 1:
             return f"{self.name} × {position / UNCHANGED:g}"
-        return f"{self.name} = {number(*self.at(position).values(), digits=4)}"  # type: ignore[misc]
+        (value,) = self.at(position).values()
+        return f"{self.name} = {number(value, digits=4)}"
 
 
 def sliders_for(scenario: Scenario) -> list[Slider]:
