@@ -136,7 +136,9 @@ def heat_map(
     logs = summary.attrs["log"]
     cells = np.ma.masked_invalid(grid.to_numpy(dtype=float))
     mesh = ax.pcolormesh(_edges(x, across in logs), _edges(y, up in logs), cells, cmap=style.HEAT)
-    if outcome == "extinct_share":
+    if outcome.endswith("time"):
+        mesh.set_clim(0, None if cells.count() else summary.attrs["until"])
+    elif outcome == "extinct_share" or not cells.count():
         mesh.set_clim(0, 1)
     ax.set_facecolor("0.85")
     ax.figure.colorbar(mesh, ax=ax, label=_name(summary, outcome))

@@ -50,7 +50,7 @@ def sweep_report(scenario: abm.Scenario, summary: pd.DataFrame) -> Report:
         panels = partial(_panels, draw, ranked["outcome"].unique().tolist(), size)
         figures.append(Figure("correlations", f"Correlations and 95% intervals. {caption}", panels))
     return Report(
-        title=f"Sweep of {scenario.title or scenario.source}",
+        title=f"Sweep: {scenario.title or scenario.source}",
         finding=_finding(summary, thresholds),
         tables=tables,
         figures=figures,
