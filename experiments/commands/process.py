@@ -1,5 +1,6 @@
 """A command as a process: its exit code, its errors and Ctrl-C."""
 
+import gc
 import os
 import signal
 import sys
@@ -104,4 +105,5 @@ def leave(work: Callable[[], int]) -> None:
         print(end="", flush=True)
     except OSError:  # Python would try again on the way out, and complain
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # or Python would search every loaded library for garbage on the way out
     sys.exit(code)
