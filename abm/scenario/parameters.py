@@ -128,7 +128,9 @@ class Parameters:
         if isinstance(node, ex.Parameter):
             other = node.where == "other"
             moved = {"city": node.where, "age": "other_age" if other else "age"}
-            return frozenset(moved.get(axis, axis) for axis in self._axes[node.name])
+            # An intervention in one city can make any parameter differ between homes.
+            axes = self._axes[node.name] | ({"city"} if node.where != "city" else set())
+            return frozenset(moved.get(axis, axis) for axis in axes)
         inner = frozenset[str]().union(*map(self.axes, ex.children(node)))
         if isinstance(node, ex.Among):
             return inner - {"other", "other_age"} | {"city"}
