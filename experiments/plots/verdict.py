@@ -9,7 +9,7 @@ from abm import ScenarioError
 from experiments.plots import style
 from odecheck.noise import linear_noise
 from odecheck.verdict.ensemble import BAND, Ensemble
-from odecheck.verdict.offspring import BY_SEED
+from odecheck.verdict.offspring import BY_SEED, SEEDED
 from odecheck.verdict.validate import Verdict
 
 if TYPE_CHECKING:
@@ -86,18 +86,16 @@ def _draw_panel(
 
 
 def plot_offspring(verdict: Verdict, ax: "Axes | None" = None) -> "Axes":
-    """Draw each city's measured offspring as a percentage above or below the theory's."""
-    ax = style.axes(ax, size=(6, 3.6))
-    marks = {"R0": ("R0", style.VERMILION), BY_SEED: ("Seeded in one city", style.AGENTS)}
-    for comparison in verdict.parts[1].comparisons:
-        if comparison.title in marks:
-            name, colour = marks[comparison.title]
-            shown = comparison.theory > 0
-            theory = comparison.theory[shown]
-            gap = 100 * (comparison.measured[shown] / theory - 1)
-            width = 100 * comparison.half_width[shown] / theory
-            ax.errorbar(theory, gap, width, fmt="o", ms=4, lw=1, color=colour, label=name)
-    ax.axhline(0, color=style.THEORY, ls="--", lw=1)
-    ax.set(xlabel="Offspring of a case, in theory", ylabel="Agents against theory (%)")
-    ax.legend()
+    """Draw the measured offspring of a case, for R0 and for each city, over the theory's."""
+    rows = verdict.to_frame()
+    rows = rows[rows["comparison"].isin(["R0", BY_SEED])]
+    many, places = len(rows) > 6, np.arange(len(rows))
+    ax = style.axes(ax, size=(max(5, 0.15 * len(rows)), 3.6))
+    bars = [rows["agents"] - rows["low"], rows["high"] - rows["agents"]]
+    ax.errorbar(places, rows["agents"], bars, fmt="o", ms=4, color=style.AGENTS, label="Agents")
+    ax.hlines(rows["theory"], places - 0.4, places + 0.4, style.THEORY, lw=1, label="Theory")
+    names = [style.label(name.removeprefix(SEEDED), 18) for name in rows["quantity"]]
+    ax.set_xticks(places, names, rotation=90 * many, fontsize=7 if many else 9)
+    ax.set(xlabel="Where the index cases start", ylabel="Offspring of a case")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax

@@ -40,13 +40,15 @@ def town(people: int) -> Scenario:
     )
 
 
-def exact_mean(people: int) -> float:
-    """Return the mean cases at the end, from the master equation."""
+def exact_moments(people: int) -> tuple[float, float]:
+    """Return the mean and standard deviation of the cases at the end, by the master equation."""
     cases = np.arange(people + 1.0)
     infection = BETA * cases * (people - cases) / people
     bands = [infection[:-1], -infection - cases, cases[1:]]
     generator = sparse.diags_array(bands, offsets=[-1, 0, 1], format="csr")
-    return float(cases @ expm_multiply(END * generator, 1.0 * (cases == town(people).initial[1])))
+    chances = expm_multiply(END * generator, 1.0 * (cases == town(people).initial[1]))
+    average = float(cases @ chances)
+    return average, math.sqrt((cases - average) ** 2 @ chances)
 
 
 def measure(people: int, runs: int, seed: int) -> dict[str, object]:
@@ -55,14 +57,16 @@ def measure(people: int, runs: int, seed: int) -> dict[str, object]:
     theory = odecheck.linear_noise(scenario, [END])
     ode = theory.counts[0, 0, 1]
     shares = abm.simulate(scenario, runs, seed, [END]).counts[:, 0, 0, 1] / people
+    exact_mean, exact_spread = exact_moments(people)
     variance = mean((shares - shares.mean()) ** 2)
     return {
         "people": people,
         "runs": runs,
         "spread": Estimate(*np.sqrt([variance.value, max(variance.low, 0), variance.high])),
+        "exact_spread": exact_spread / people,
         "linear_noise": math.sqrt(theory.variance[0, 0, 1]) / people,
         "bias": mean(ode / people - shares),
-        "exact_bias": (ode - exact_mean(people)) / people,
+        "exact_bias": (ode - exact_mean) / people,
     }
 
 
@@ -116,6 +120,7 @@ def study(
             progress(sum(size**2 for size in sizes[:done]), sum(size**2 for size in sizes))
     frame = pd.DataFrame(rows)
     spread, bias = (exponent(sizes, frame[column].tolist()) for column in ("spread", "bias"))
+    exact = np.polyfit(np.log(sizes), np.log(frame[["exact_spread", "exact_bias"]]), 1)[0]
     caption = (
         f"The share infected after {END:g} infectious periods, with R0 = {BETA:g} and "
         f"{FIRST_CASES:.0%} infected at the start. The spread is a run's standard deviation, and "
@@ -124,7 +129,8 @@ def study(
     return Report(
         "The approach to the ODE limit",
         f"The spread of runs falls as N to the power {cell(spread)}, and the bias of their mean as "
-        f"N to the power {cell(bias)}. For large N, theory gives -0.5 and -1.",
+        f"N to the power {cell(bias)}. Over these sizes the master equation gives "
+        f"{exact[0]:.3f} and {exact[1]:.3f}, which tend to -0.5 and -1 as N grows.",
         tables=[Table("ode_limit", "Spread and bias per head", frame, caption)],
         figures=[Figure("ode_limit", caption, lambda: plot_limit(frame))],
         data={"spread_exponent": spread, "bias_exponent": bias},

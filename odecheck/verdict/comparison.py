@@ -121,13 +121,14 @@ class Comparison:
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each value."""
+        least = np.where(self.theory >= 0, 0.0, -np.inf)  # all but the exponent are counts
         return pd.DataFrame(
             {
                 "comparison": self.title,
                 "quantity": self.names,
                 "theory": self.theory,
                 "agents": self.measured,
-                "low": self.measured - self.half_width,
+                "low": np.maximum(self.measured - self.half_width, least),
                 "high": self.measured + self.half_width,
                 "tolerance": self.tolerance,
                 "verdict": self.outcomes,

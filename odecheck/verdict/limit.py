@@ -13,6 +13,7 @@ from odecheck.verdict.plan import (
     SHRINK,
     SMALL_RUNS,
     Plan,
+    cases_in,
     make_plan,
     observed,
     tolerances,
@@ -22,6 +23,7 @@ from odecheck.verdict.trial import Trial
 NAME = "Trajectory"
 EXPONENT, EXPONENT_TOLERANCE = -0.5, 0.2
 ALLOWANCE = 0.5  # the share of the tolerance that a correct simulator's bias stays under
+_FEW_CASES = 30
 _BETWEEN = 10  # times that are recorded for the figure, for each that is compared
 
 
@@ -37,7 +39,8 @@ def check_limit(trial: Trial) -> Part:
 
     small = plan.trial.scaled(1 / SHRINK)
     small_runs = small.simulate("trajectory, small", SMALL_RUNS, times[compared])
-    small_gaps = observed(small_runs) - observed(solve(small.theory, times[compared]))
+    small_path = observed(solve(small.theory, times))
+    small_gaps = observed(small_runs) - small_path[compared]
 
     places = [f" in {city}" for city in scenario.cities] + [" in all"]
     quantities = [*scenario.states, "infections"]
@@ -61,10 +64,22 @@ def check_limit(trial: Trial) -> Part:
     ]
     if np.ptp(sample, axis=0).any() and np.ptp(small_gaps, axis=0).any():
         gaps = (sample - expected) / tolerance, SHRINK * small_gaps / tolerance
-        cities = np.s_[:, :, : len(scenario.cities)]  # in their total, the biases would add up
-        comparisons.append(_exponent(gaps[0][cities], gaps[1][cities], risk, plan.sound))
+        early = _before_regrowth(cases_in(scenario, small_path[:, -1])) // _BETWEEN
+        # The total over cities is left out, because their biases add up in it.
+        kept = np.s_[:, : max(early, 1), : len(scenario.cities)]
+        comparisons.append(_exponent(gaps[0][kept], gaps[1][kept], risk, plan.sound))
     events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
     return Part(NAME, _method(plan), tuple(comparisons), events, Ensemble.of(runs, ode))
+
+
+def _before_regrowth(cases: np.ndarray) -> int:
+    """Return the last time at which the cases have not yet doubled from a trough of few.
+
+    After that many runs are extinct, and their distance no longer falls as a power of N.
+    """
+    fewest = np.minimum.accumulate(cases)
+    regrown = (fewest < min(_FEW_CASES, cases[0])) & (cases > 2 * fewest)
+    return int(np.append(regrown, True).argmax()) - 1
 
 
 def _exponent(large: np.ndarray, small: np.ndarray, risk: float, sound: bool) -> Comparison:

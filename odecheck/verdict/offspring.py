@@ -13,7 +13,7 @@ from odecheck.verdict.comparison import Comparison, Part, growth_needed, half_wi
 from odecheck.verdict.trial import Trial
 
 NAME = "R0"
-BY_SEED = "Offspring"
+BY_SEED, SEEDED = "Offspring", "seeded in "
 PEOPLE = 1e12  # the uninfected cost nothing, and among so many the index cases never meet
 RUNS, PILOT_CASES = 96, 32
 SAFETY = 1.6  # times the cases that a pilot asks for, since one in many cities' will be low
@@ -110,7 +110,7 @@ def check_offspring(trial: Trial) -> Part:
         rows[-1] = [values / cases for values in rows[-1]]
         followed += RUNS * cases
     means, widths = np.array(rows).transpose(1, 0, 2)
-    names = [f"seeded in {scenario.cities[city]}" for city in seeds]
+    names = [SEEDED + scenario.cities[city] for city in seeds]
     slack = ALLOWANCE * np.maximum(totals, FEW_OFFSPRING)
     comparisons = [
         Comparison.of(BY_SEED, names, totals, means[:, 0], widths[:, 0], tolerance, slack)

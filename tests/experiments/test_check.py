@@ -57,6 +57,7 @@ def test_spread_and_bias_agree_with_the_master_equation_and_fall_as_they_should(
     report = ode_limit.study(seed=1, effort=100, sizes=(50, 100, 200))
     for row in report.tables[0].frame.itertuples():
         assert abs(row.bias.value - row.exact_bias) < row.bias.high - row.bias.low  # 3.9 errors
+        assert abs(row.spread.value - row.exact_spread) < row.spread.high - row.spread.low
     # At these sizes the next order in 1/N still steepens both a little.
     assert report.data["spread_exponent"].value == pytest.approx(-0.5, abs=0.1)
     assert report.data["bias_exponent"].value == pytest.approx(-1, abs=0.25)
