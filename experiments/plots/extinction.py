@@ -36,17 +36,15 @@ def early_extinction(
 ) -> "Axes":
     """Draw the chance of having died out by each time, with the runs' share and its interval."""
     ax, limit = style.axes(ax), process.probability(cases)
-    trial = np.geomspace(1e-4, 1, 200) * deciding_time(process)
+    trial = np.append(0, np.geomspace(1e-5, 1, 600)) * deciding_time(process)
     reached = process.by_time(trial, cases)
-    times = np.linspace(0, 1.2 * trial[np.argmax(reached >= 0.99 * reached[-1])], 201)
+    times = trial[trial <= 1.2 * trial[np.argmax(reached >= 0.99 * reached[-1])]]
     if runs:
         ended = np.searchsorted(np.sort(runs.times), times, side="right")
         shares = [wilson(int(count), len(runs.times)) for count in ended]
         bounds = np.array([(share.value, share.low, share.high) for share in shares])
         _band(ax, times, bounds, f"{len(runs.times):,} runs, with 95% interval")
-    ax.plot(
-        times, process.by_time(times, cases), "--", color=style.THEORY, label="Branching process"
-    )
+    ax.plot(times, reached[: len(times)], "--", color=style.THEORY, label="Branching process")
     ax.axhline(limit, color=style.GREY, linestyle=":", label=f"Its limit, {limit:.4g}")
     ax.set(xlabel=style.time_label(process.scenario), ylabel="Chance of having died out")
     ax.set_ylim(bottom=0)

@@ -92,8 +92,6 @@ def read_observations(path: Path) -> tuple[pd.DataFrame, list[str]]:
     ):
         if wrong.any():
             raise table.fault(name, int(wrong.argmax()), cause)
-    if not len(table):
-        raise abm.ScenarioError(f"{table.source}: there are no towns. Add a row for each.")
     return pd.DataFrame({"population": people, SHARE: shares}), table.notes
 
 

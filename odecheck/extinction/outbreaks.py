@@ -117,7 +117,8 @@ def minor_outbreaks(
     if threshold is None:
         process = branching(scenario)
         end = deciding_time(process) if until is None else scope.positive("until", until)
-        level, separate = major_threshold(process, start, end)
+        settled = start if from_dfe else disease_free.from_dfe(scenario)
+        level, separate = major_threshold(process, settled, end)
         if not separate:
             notes += (
                 "So few people hardly separate minor from major outbreaks: the ODE peaks below "

@@ -128,6 +128,13 @@ def test_what_cannot_be_solved_is_refused(scenario, cause):
         odecheck.mean_extinction_time(scenario())
 
 
+@pytest.mark.slow
+def test_a_chain_too_interlinked_is_refused_with_its_size():
+    scenario = abm.load("two-cities-sis").with_values({"population": 10, "initial.I": 1})
+    with pytest.raises(abm.ScenarioError, match=f"{286**2 - 11**2:,} states are too interlinked"):
+        odecheck.mean_extinction_time(scenario)
+
+
 def test_each_answer_says_when_it_is_out_of_reach():
     endemic = extinction.master_equation(sis(200, 2, 100))
     for answer, cause in [

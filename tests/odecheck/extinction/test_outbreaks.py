@@ -65,7 +65,7 @@ def test_the_unvaccinated_start_of_two_cities_loses_fewer_outbreaks():
     scenario = abm.load("two-cities").with_values({"g": 0, "A.initial.I": 1, "B.population": 0})
     settled = extinction.minor_outbreaks(scenario, 3000, seed=1)
     own = extinction.minor_outbreaks(scenario, 3000, seed=1, from_dfe=False)
-    assert own.share.high < settled.share.low
+    assert own.share.high < settled.share.low and own.threshold == settled.threshold
 
 
 def test_intervals_cover_at_their_rate():
