@@ -108,7 +108,7 @@ def study(seed: int = 1, workers: int | None = None) -> Report:
         return ax.legend()
 
     def wave(scenario: abm.Scenario) -> Any:
-        runs = abm.simulate(scenario, 3, seed, np.linspace(0, 1000, 251), workers)
+        runs = abm.simulate(scenario, 4, seed, np.linspace(0, 1000, 251), workers)
         return plots.each_state(runs, per_head=True)
 
     figures = [

@@ -91,7 +91,7 @@ def study(seed: int = 1, workers: int | None = None) -> Report:
         errors.set_index("width").drop(columns=["groups", "R0"]).plot(
             ax=right, loglog=True, style="o-"
         )
-        right.set(xlabel="Width of a group (years)", ylabel="Error")
+        right.set(xlabel="Width of a group (years)", ylabel="Error", ylim=(1e-3, 0.1))
         right.set_xticks(errors["width"], [f"{width:g}" for width in errors["width"]])
         right.minorticks_off()
         return right
