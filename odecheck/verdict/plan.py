@@ -95,13 +95,19 @@ class _Outlook:
     def trough_factor(self, end: int) -> float:
         """Return the factor at which no city's cases grow to matter from too few.
 
-        Growth from n cases is biased by about 4 / n, and may use a quarter of the tolerance.
+        Growth from n cases is biased by about 4 / n of its size, or by Kendall's relative variance
+        of a birth-death process if they stay few for long. That may use a quarter of the tolerance.
         """
         grid = self.grids[end]
-        cases, allowed = self.cases[grid[1] : grid[-1] + 1], TOLERANCE * self.cases[grid].max()
+        span = slice(grid[1], grid[-1] + 1)
+        cases, allowed = self.cases[span], TOLERANCE * self.cases[grid].max() / 4
         fewest = np.maximum(np.minimum.accumulate(cases), 1e-100)
+        total = np.maximum(self.cases[:, -1], 1e-100)
+        turnover = np.abs(2 * np.diff(self.values[:, -1, -1]) - np.diff(total))
+        variance = np.append(0, np.cumsum(turnover / (total[1:] * total[:-1])))
         regrown = cases - fewest
-        return float((16 * regrown / fewest)[regrown > allowed / 4].max(initial=0) / (allowed or 1))
+        bias = regrown * np.maximum(4 / fewest, variance[span, None])
+        return float(bias[regrown > allowed].max(initial=0) / (allowed or 1))
 
     def telling(self, end: int) -> bool:
         """Say whether enough happens by an end for a comparison to mean something."""
@@ -133,17 +139,25 @@ def make_plan(trial: Trial) -> Plan:
     if seeded and np.array_equal(_topped_up(real, seeded), real.initial):
         seeded = 0.0
 
-    pilot_factor = outlook.affordable[0] / SHRINK
-    small = outlook.trial.scaled(pilot_factor)
-    pilot = small.simulate("trajectory pilot", PILOT_RUNS, outlook.times)
-    sample = observed(pilot)
     least = max(FEWEST_PEOPLE / outlook.people, fewest / (outlook.cases[0, -1] or np.inf))
+    events, pilot_factor, sample = 0, 0.0, None
     for end in range(len(ends)):
-        checkpoints = sample[:, outlook.grids[end, 2::2]]
-        tolerance = pilot_factor * outlook.tolerance(end)
-        noise = pilot_factor * growth_needed(checkpoints, tolerance, RUNS, trial.risk / 2)
         trough, affordable = outlook.trough_factor(end), outlook.affordable[end]
-        factor = max(noise, trough, least)
+        factor = max(trough, least)
+        if factor <= affordable:  # otherwise a pilot could die out and show no spread
+            if sample is None:
+                pilot_factor, times = (
+                    affordable / SHRINK,
+                    outlook.times[: outlook.grids[end, -1] + 1],
+                )
+                pilot = outlook.trial.scaled(pilot_factor).simulate(
+                    "trajectory pilot", PILOT_RUNS, times
+                )
+                events, sample = int(pilot.n_events.sum()), observed(pilot)
+            checkpoints = sample[:, outlook.grids[end, 2::2]]
+            tolerance = pilot_factor * outlook.tolerance(end)
+            growth = growth_needed(checkpoints, tolerance, RUNS, trial.risk / 2)
+            factor = max(factor, pilot_factor * growth)
         if factor <= affordable or end == HALVINGS or not outlook.telling(end + 1):
             break
         cut = (
@@ -154,7 +168,7 @@ def make_plan(trial: Trial) -> Plan:
     scale = round_scale(outlook.scale * min(trial.effort * factor, affordable))
     sound = trough <= affordable and least <= 4 * affordable
     chosen = outlook.trial.scaled(scale / outlook.scale)
-    return Plan(chosen, scale, float(ends[end]), seeded, sound, cut, int(pilot.n_events.sum()))
+    return Plan(chosen, scale, float(ends[end]), seeded, sound, cut, events)
 
 
 def _topped_up(scenario: Scenario, share: float) -> np.ndarray:

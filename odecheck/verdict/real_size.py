@@ -1,7 +1,7 @@
 """Where the ODE misleads at a scenario's real size, in words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,8 +32,8 @@ def examine_real_size(trial: Trial) -> RealSize:
     scenario = trial.theory
     finer = _FINER if scenario.strata.size < 2000 else 1
     fine = solve(scenario, np.linspace(0, scenario.duration, 100 * finer + 1))
-    arrays = fine.times, fine.by_stratum, fine.incidence, fine.infections
-    ode = Solution(scenario, *(array[::finer] for array in arrays))
+    arrays = ("times", "by_stratum", "incidence", "infections")
+    ode = replace(fine, **{name: getattr(fine, name)[::finer] for name in arrays})
     remarks = list(_from_the_ode(fine))
     cost = max(expected_events(scenario, ode)[-1], 1.0)
     count = int(min(trial.budget / cost, MOST_RUNS, _MOST_COUNTS / ode.counts.size))

@@ -132,6 +132,12 @@ def test_a_wave_out_of_a_deep_trough_is_no_failure_but_is_pointed_out():
     assert "no case is left in 100 of 100 runs" in verdict.remarks[0]
 
 
+def test_cases_that_stay_few_for_many_generations_are_no_failure():
+    part = check_limit(trial(abm.load("measles-svir"), budget=1.5e8))
+    assert part.outcome == "pass"
+    assert "later waves grow from too few cases" in part.method
+
+
 def test_early_extinction_is_pointed_out():
     remarks = " ".join(odecheck.validate(sis(500, 2, 1), seed=1, budget=QUICK).remarks)
     assert "The ODE is not the mean" in remarks
