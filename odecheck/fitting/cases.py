@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from abm import Scenario, ScenarioError
 from abm.errors import quoted, unknown
 from abm.tables import Table, read_table
 
-Source = str | os.PathLike[str] | pd.DataFrame | Table
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 
 _DAYS = {
     "hour": 1 / 24,

@@ -125,8 +125,10 @@ def fit(
         minima = _explore(expected, distance, points, progress)
     best = minima[0]
     for _ in range(5 if loss == "negative-binomial" else 0):
-        distance = Counts(table).with_best_size(expected(best.point[None])[:, 0])
-        best, size = search.descend(expected, distance, best.point), distance.size
+        better = Counts(table).with_best_size(expected(best.point[None])[:, 0])
+        if abs(better.size / size - 1) < 0.01:
+            break
+        best, distance, size = search.descend(expected, better, best.point), better, better.size
 
     rivals = search.as_good(expected, distance, best, minima)
     low, high, status = search.intervals(expected, distance, best.point, rivals)

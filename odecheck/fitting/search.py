@@ -27,6 +27,7 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
     """Search within the bounds from `start`. Raises `ScenarioError` if the ODE fails there."""
     unknowns, size = expected.unknowns, expected.unknowns.size
     solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+    stepping = False
 
     def solve(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if scaled.tobytes() not in solved:
@@ -48,7 +49,6 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
         stepping = True
         return loss.jacobian(*solve(scaled)) * size
 
-    stepping = False
     bounds = unknowns.low / size, unknowns.high / size
     # The first step is no longer than the start, so a start at 0 would never get going.
     inside = np.clip(np.where(start == 0, 0.01, start / size), *bounds)
