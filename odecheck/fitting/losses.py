@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import minimize_scalar
 from scipy.special import betaln, stdtrit, xlog1py, xlogy
 
@@ -114,14 +115,22 @@ class Counts:
         variances = self.dispersion(new, keys) * np.square(inverse).sum(axis=1)
         return stdtrit(self.cases.explained.sum() - keys, 0.975) * np.sqrt(variances)
 
-    def with_best_size(self, new: np.ndarray) -> "Counts":
-        """Return the negative binomial that is likeliest about these means."""
+    def with_best_size(self, new: np.ndarray, slopes: np.ndarray) -> "Counts":
+        """Return the negative binomial that is likeliest about these means.
+
+        Fitted means hug the counts, which hides some of their variance. Cox and Reid's adjustment,
+        half the log determinant of the information, makes up for that.
+        """
         rows = self.cases.explained
         seen, mean = self.cases.new[rows], new[rows] + _BACKGROUND
+
+        directions = orth(slopes / (np.linalg.norm(slopes, axis=0) + 1e-300), 1e-4)
 
         def cost(log_size: float) -> float:
             size = np.exp(log_size)
             terms = betaln(size, seen + 1) + np.log(size + seen) + size * np.log1p(mean / size)
-            return float((terms + seen * np.log1p(size / mean)).sum())
+            strength = np.linalg.svdvals(Counts(self.cases, size).standardised(new, directions))
+            adjustment = np.log(strength).sum()
+            return float((terms + seen * np.log1p(size / mean)).sum() + adjustment)
 
         return Counts(self.cases, float(np.exp(minimize_scalar(cost, bounds=(-5, 16)).x)))

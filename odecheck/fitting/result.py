@@ -125,7 +125,7 @@ def fit(
         minima = _explore(expected, distance, points, progress)
     best = minima[0]
     for _ in range(5 if loss == "negative-binomial" else 0):
-        better = Counts(table).with_best_size(expected(best.point[None])[:, 0])
+        better = Counts(table).with_best_size(*expected.with_slopes(best.point))
         if abs(better.size / size - 1) < 0.01:
             break
         best, distance, size = search.descend(expected, better, best.point), better, better.size

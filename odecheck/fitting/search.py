@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import stdtrit
 
 from abm import ScenarioError
 from odecheck.fitting.expected import Expected
-from odecheck.fitting.losses import Loss
+from odecheck.fitting.losses import Counts, Loss
 
 IDENTIFIED, ON_BOUND, UNIDENTIFIED = "identified", "on a bound", "not identified"
 _MOST_STEPS = 150
+_MOST_WIDENINGS = 6
 _FLAT = 1e-6  # the relative change in the cases, per relative change in parameters, that is none
 _AS_GOOD = 3.84  # the 95% point of chi-squared with one degree of freedom
 
@@ -23,8 +25,12 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
-    """Search within the bounds from `start`. Raises `ScenarioError` if the ODE fails there."""
+def descend(expected: Expected, loss: Loss, start: np.ndarray, held: int | None = None) -> Minimum:
+    """Search within the bounds from `start`, keeping any `held` key at its value there.
+
+    Raises `ScenarioError` if the ODE fails at the start.
+    """
+    free = np.arange(len(start)) != held
     unknowns, size = expected.unknowns, expected.unknowns.size
     solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
     stepping = False
@@ -32,7 +38,7 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
     def solve(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if scaled.tobytes() not in solved:
             solved.clear()
-            point = np.clip(scaled * size, unknowns.low, unknowns.high)
+            point = np.where(free, np.clip(scaled * size, unknowns.low, unknowns.high), start)
             solved[scaled.tobytes()] = expected.with_slopes(point)
         return solved[scaled.tobytes()]
 
@@ -47,14 +53,14 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray) -> Minimum:
     def jacobian(scaled: np.ndarray) -> np.ndarray:
         nonlocal stepping
         stepping = True
-        return loss.jacobian(*solve(scaled)) * size
+        return loss.jacobian(*solve(scaled)) * size * free
 
     bounds = unknowns.low / size, unknowns.high / size
     # The first step is no longer than the start, so a start at 0 would never get going.
     inside = np.clip(np.where(start == 0, 0.01, start / size), *bounds)
     with np.errstate(all="ignore"):
         found = least_squares(residuals, inside, jacobian, bounds, ftol=1e-7, max_nfev=_MOST_STEPS)
-    point = found.x * size
+    point = np.where(free, found.x * size, start)
     for bound in (unknowns.low, unknowns.high):  # the search only ever comes near one
         point = np.where(abs(point - bound) < 1e-9 * size, bound, point)
     return Minimum(point, 2 * found.cost, found.status > 0)
@@ -67,6 +73,32 @@ def as_good(expected: Expected, loss: Loss, best: Minimum, others: list[Minimum]
     margin = _AS_GOOD * loss.dispersion(new, len(best.point)) + rounding
     costs = [np.square(loss.residuals(expected(o.point[None])[:, 0])).sum() for o in others]
     return [other for other, cost in zip(others, costs, strict=True) if cost <= best.cost + margin]
+
+
+def _profiled(
+    expected: Expected, loss: Loss, point: np.ndarray, new: np.ndarray, key: int, end: float
+) -> float:
+    """Move an interval's `end` outward until the profile likelihood rules it out.
+
+    Wald's interval sees only the curvature at the best fit, and a curved ridge can reach further.
+    """
+    low, high = expected.unknowns.low[key], expected.unknowns.high[key]
+    quantile = stdtrit(expected.cases.explained.sum() - len(point), 0.975)
+    needed = quantile**2 * loss.dispersion(new, len(point))
+    least, trial, centre = np.square(loss.residuals(new)).sum(), point.copy(), point[key]
+    for _ in range(_MOST_WIDENINGS):
+        if not low < end < high:
+            return float(np.clip(end, low, high))
+        trial[key] = end
+        try:
+            trial, cost, _ = descend(expected, loss, trial, held=key)
+        except ScenarioError:
+            return end
+        if cost - least > 0.9 * needed:
+            return end
+        more = np.sqrt(needed / max(cost - least, needed / 3))
+        end = centre * (end / centre) ** more if low >= 0 else centre + more * (end - centre)
+    return low if end < centre else high
 
 
 def intervals(
@@ -94,6 +126,10 @@ def intervals(
         ends = np.outer([-1, 1], half)
         ends = np.where(logarithmic, point * np.exp(ends / point), point + ends)
     low, high = np.clip(ends, unknowns.low, unknowns.high)
+    if isinstance(loss, Counts):
+        for key in np.flatnonzero(~bound & (half < size)):
+            for side in (low, high):
+                side[key] = _profiled(expected, loss, point, new, key, side[key])
     others = np.array([point, *(rival.point for rival in rivals)])
     rivalled = (abs(others - point) > high - low + 0.01 * size).any(axis=0)
     low, high = np.minimum(low, others.min(axis=0)), np.maximum(high, others.max(axis=0))
