@@ -127,7 +127,7 @@ def intervals(
         ends = np.where(logarithmic, point * np.exp(ends / point), point + ends)
     low, high = np.clip(ends, unknowns.low, unknowns.high)
     if isinstance(loss, Counts):
-        for key in np.flatnonzero(~bound & (half < size)):
+        for key in np.flatnonzero(~bound & (half < size)).tolist():
             for side in (low, high):
                 side[key] = _profiled(expected, loss, point, new, key, side[key])
     others = np.array([point, *(rival.point for rival in rivals)])
