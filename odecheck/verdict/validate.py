@@ -152,7 +152,7 @@ def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
     """Run a part and, if it is inconclusive with budget to spare, run it afresh with all that."""
     first = check(trial)
     spare = trial.budget - first.events
-    if first.outcome != Outcome.INCONCLUSIVE or spare < 1.5 * first.events:
+    if first.outcome != Outcome.INCONCLUSIVE or spare < first.events:
         return first
     seed, effort = derive(trial.seed, "second attempt"), spare / max(first.events, 1)
     second = check(replace(trial, seed=seed, budget=spare, risk=SECOND_RISK, effort=effort))
