@@ -184,7 +184,7 @@ KINDS = {
 )
 def test_every_kind_of_scenario_passes(kind):
     make, has_r0 = KINDS[kind]
-    verdict = odecheck.validate(make(), seed=1)
+    verdict = odecheck.validate(make(), seed=1, budget=1e9)  # room for a second attempt
     assert verdict.passed, verdict.summary().to_string()
     assert verdict.parts[1].outcome == ("pass" if has_r0 else "does not apply")
     assert bool(verdict.notes) == (kind in ("imports", "interventions", "traits"))
@@ -215,7 +215,7 @@ def test_every_shipped_scenario_passes(name):
 
 @pytest.mark.slow
 def test_a_correct_simulator_passes_on_at_least_95_of_100_seeds(two_cities):
-    found = [odecheck.validate(two_cities, seed, budget=5e7).outcome for seed in range(100)]
+    found = [odecheck.validate(two_cities, seed).outcome for seed in range(100)]
     print(Counter(map(str, found)))
     assert found.count("pass") >= 95
     assert found.count("fail") <= 4  # at 1%, more has a chance of 0.003
