@@ -34,6 +34,8 @@ class EpidemicModel(mesa.Model):
             the number of people in each state.
     """
 
+    running: bool
+
     def __init__(
         self,
         scenario: Scenario,

@@ -145,7 +145,11 @@ class Person(mesa.Agent):
         self._require_alive()
         scenario = self.model.scenario
         state, stage = scenario.disease.compartments[scenario.strata.compartment[self._stratum]]
-        now = {"residence": self.residence, "location": self.location, "age": self.age_group}
+        now: dict[str, Any] = {
+            "residence": self.residence,
+            "location": self.location,
+            "age": self.age_group,
+        }
         target = scenario.strata.find(**({"state": state, "stage": stage} | now | new))
         self.model.roster.move(self.row, target)
 

@@ -24,6 +24,7 @@ class Roster:
         traced = self._hears and not untraceable(model.scenario)
         self.run = TrackedRun(model.scenario, model.seed, model.replicate, traced=traced)
         self._causes = causes(model.scenario)
+        self.newest_id = 0
         self._persons: dict[int, Person] | None = None
         self._vacant: tuple[int, int] | None = None  # the row and id of the Person being made
 
@@ -119,8 +120,8 @@ class Roster:
             channel = block.table[number]
             source, target = int(channel["source"]), int(channel["target"])
             cause = block.move or self._causes[channel["cause"]]
-            caught = {"infection": bool(channel["infection"])}
-            caught |= {"infector": persons.get(int(mark["infector_row"]))}  # type: ignore[dict-item]
+            infector = persons.get(int(mark["infector_row"]))
+            caught = {"infection": bool(channel["infection"]), "infector": infector}
             if channel["newborn"] or target == NOBODY:
                 dead, born = self._turn_over(channel, mark)
                 if dead:
@@ -138,11 +139,11 @@ class Roster:
 
     def _event(self, name: str, kind: str, source: int, target: int, **caught: Any) -> Event:
         scenario = self._model.scenario
-        strata, ends = scenario.strata, {}
+        strata, ends = scenario.strata, dict(caught)
         for when, stratum in (("old", source), ("new", target)):
             present = stratum != NOBODY
             ends[f"{when}_state"] = scenario.states[strata.state[stratum]] if present else None
             ends[f"{when}_location"] = (
                 scenario.cities[strata.location[stratum]] if present else None
             )
-        return Event(time=self._model.time, name=name, kind=kind, **ends, **caught)
+        return Event(time=self._model.time, name=name, kind=kind, **ends)

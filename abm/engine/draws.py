@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from abm.engine.jit import entry, inline, routine
+from abm.engine.jit import entry, inline, intrinsic, routine
 from abm.engine.vectors import Vectors
 
 

@@ -1,7 +1,7 @@
 """Compile with Numba, caching the machine code in a folder of our own.
 
 Numba checks a cached function against its own file alone, not those of the functions it calls.
-The folder is therefore named by a hash of all the package's source, so no upgrade finds stale
+The folder is therefore named by a hash of all the engine's source, so no upgrade finds stale
 code, and it lies outside the package, which may be read-only.
 """
 
@@ -16,6 +16,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba import extending
+
+# Numba's own annotations know neither these options nor that a call leaves out the context.
+_njit: Any = numba.njit
+intrinsic: Any = extending.intrinsic
 
 # No fast-math: a history must not depend on how the compiler orders arithmetic.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -40,20 +45,21 @@ def cache_root() -> Path:
 
 
 @functools.cache
-def _engine_hash() -> str:
+def cache_folder() -> Path:
+    """Return the folder for the code of this very source."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(numba.__version__.encode())
     for folder in ("channels", "engine"):
         for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+    return cache_root() / digest.hexdigest()[:16]
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     config: Any = numba.config
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(cache_root() / _engine_hash())
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return _njit(cache=True, **_OPTIONS, **options)(function)
     finally:
         config.CACHE_DIR = usual
 
@@ -70,10 +76,10 @@ def entry(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **_NO_ALLOCATION)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS, **_NO_ALLOCATION)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Like `routine`, and have it written into each caller."""
     options = _OPTIONS | _NO_ALLOCATION
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, **options)(function)

@@ -7,7 +7,8 @@ it keeps both the mean length of a trip and the share of people who are away.
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
 from abm.engine import draws
 from abm.engine import ledger as book
+from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
 from abm.engine.tree import driver, update
@@ -31,7 +33,8 @@ _MANY = 2.0**45  # a binomial with this many trials stands in for a Poisson
 _CLASS = np.dtype([("size", "f8"), ("drift", "f8"), ("noise", "f8"), ("small", "?")], align=True)
 
 
-class Leaper(NamedTuple):
+@dataclass(frozen=True)
+class Leaper(Bundle):
     """The channels, the classes, and scratch space. NOBODY's class is the last."""
 
     table: np.ndarray
@@ -266,5 +269,5 @@ class LeapKernel:
         )
         # Leaping rewrites the weights, which other runs of the tree share.
         tree = self._tree.fresh()
-        tree = tree._replace(members=tree.members.copy(), paths=tree.paths.copy())
+        tree = replace(tree, members=tree.members.copy(), paths=tree.paths.copy())
         _run_batch(tree, leaper, batch, table["weight"].copy())

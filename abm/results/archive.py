@@ -43,7 +43,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Scenario, dict[str, Any], dict[s
             header = json.loads(archive.read(_HEADER))
             if header["format"] > FORMAT:
                 raise ScenarioError(
-                    f"{path}: format {header['format']} is newer than this release. Upgrade Fadeout."
+                    f"{path}: format {header['format']} is too new. Upgrade Fadeout."
                 )
             arrays = {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))

@@ -30,7 +30,7 @@ OUTCOMES = (
 )
 
 
-def tidy(axes: dict[str, Sequence[Any] | np.ndarray], **values: np.ndarray) -> "pd.DataFrame":
+def tidy(axes: dict[str, Any], **values: np.ndarray) -> "pd.DataFrame":
     """Return arrays over `axes` as a long table. Masked entries are missing."""
     import pandas as pd
 
@@ -153,6 +153,10 @@ class Runs(Outcomes):
     _arrays: dict[str, np.ndarray] = field(default_factory=dict)
     _stopped_at: np.ndarray | None = None
 
+    @property
+    def _kept(self) -> tuple[object, ...]:
+        return *self._arrays, self._stopped_at is None
+
     def _counts(self, *names: str) -> np.ndarray:
         array = next(self._arrays[name] for name in names if name in self._arrays)
         if self._stopped_at is None:
@@ -248,8 +252,7 @@ class Runs(Outcomes):
         """Join different replicates of one scenario, seed, method and set of times."""
         first = parts[0]
         made = {
-            (p.scenario, p.seed, p.method, p.engine_version, p.times.tobytes(), *p._arrays)
-            + (p._stopped_at is None,)
+            (p.scenario, p.seed, p.method, p.engine_version, p.times.tobytes(), p._kept)
             for p in parts
         }
         joined = {

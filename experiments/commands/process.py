@@ -93,6 +93,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 def leave(work: Callable[[], int]) -> None:
     """Do `work` as the whole of this process, and exit with the code that it returns."""
     os.environ["MPLBACKEND"] = "agg"
+    gc.set_threshold(100_000)  # importing makes many objects and little garbage
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, _interrupt)
     try:

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
 from abm.engine.draws import uniform
-from abm.engine.jit import entry, inline, routine
+from abm.engine.jit import entry, inline, intrinsic, routine
 from abm.engine.lanes import loop as row
+from abm.engine.lanes.native import Native
 from abm.engine.ledger import Batch
 from abm.engine.vectors import COUNT_BITS
 
-WIDTH, BLOCKS = 8, 2
+LANES = 32
 _ROUNDS = 1 << 14  # between looks at the event limit and at a request to cancel
 
 
@@ -106,7 +106,7 @@ def _admit(lanes: Lanes, batch: Batch, place: int, run: int) -> int:
     while run < len(batch.ledgers) and batch.ledgers[run].status != book.GOING:
         run += 1
     if run < len(batch.ledgers):
-        block, lane = place // WIDTH, place % WIDTH
+        block, lane = divmod(place, lanes.words.shape[2])
         reals, ledger = lanes.reals[block, :, lane], batch.ledgers[run]
         words = lanes.words[block, :, lane]
         _load(reals, words, ledger, batch.streams[run], batch.counts[run], batch.tallies[run])
@@ -118,31 +118,33 @@ def _admit(lanes: Lanes, batch: Batch, place: int, run: int) -> int:
 @inline
 def _close_gap(lanes: Lanes, place: int, last: int) -> None:
     """Move the last busy lane into an idle one, so that whole blocks fall idle."""
-    words = lanes.words
-    for field in range(words.shape[1]):
-        words[place // WIDTH, field, place % WIDTH] = words[last // WIDTH, field, last % WIDTH]
-    words[last // WIDTH, row.ACTIVE, last % WIDTH] = 0
+    words, width = lanes.words, lanes.words.shape[2]
+    idle, busy = words[place // width, :, place % width], words[last // width, :, last % width]
+    for field in range(len(idle)):
+        idle[field] = busy[field]
+    busy[row.ACTIVE] = 0
     lanes.owners[place] = lanes.owners[last]
 
 
 @entry
 def _run_batch(lanes: Lanes, batch: Batch) -> None:
-    busy = waiting = 0
+    busy, waiting, width = 0, 0, lanes.words.shape[2]
     while not batch.cancelled[0]:
         while busy < len(lanes.owners) and waiting < len(batch.ledgers):
             waiting = _admit(lanes, batch, busy, waiting) + 1
             busy += waiting <= len(batch.ledgers)
         if not busy:
             return
-        block = _call(lanes.address, lanes.words, lanes.numbers, (busy - 1) // WIDTH + 1, _ROUNDS)
+        block = _call(lanes.address, lanes.words, lanes.numbers, (busy - 1) // width + 1, _ROUNDS)
         if block < 0:
             for place in range(busy):  # a limit that any number of cases meets calls attention
-                lanes.reals[place // WIDTH, row.HIGH, place % WIDTH] = 0.0
+                lanes.reals[place // width, row.HIGH, place % width] = 0.0
             continue
-        for place in range(min(busy, (block + 1) * WIDTH) - 1, block * WIDTH - 1, -1):
+        for lane in range(min(busy - block * width, width) - 1, -1, -1):
+            place = block * width + lane
             reals, words = (
-                lanes.reals[block, :, place % WIDTH],
-                lanes.words[block, :, place % WIDTH],
+                lanes.reals[block, :, lane],
+                lanes.words[block, :, lane],
             )
             quiet = reals[row.LOW] < reals[row.CASES] < reals[row.HIGH]
             if quiet and reals[row.NEXT] <= reals[row.STOP]:
@@ -188,7 +190,7 @@ class LaneKernel:
         self.channels = channels
         self._shape, self._numbers = row.shape_and_numbers(channels)
 
-    def memory(self, width: int, blocks: int) -> tuple[Lanes, row.Loop]:
+    def memory(self, width: int, blocks: int) -> tuple[Lanes, Native]:
         """Return empty lanes, aligned to cache lines, and the loop that must outlive them."""
         shape = (blocks, row.COUNTS + len(self._shape.infected) + self._shape.tallies, width)
         spare = np.zeros(math.prod(shape) + 16)
@@ -198,7 +200,8 @@ class LaneKernel:
 
     def run(self, batch: Batch) -> None:
         """Take every run of a batch to its end."""
-        lanes, _loop = self.memory(WIDTH, BLOCKS)
+        width = row.best_width(self._shape, len(batch.ledgers))
+        lanes, _loop = self.memory(width, LANES // width)
         _run_batch(lanes, batch)
 
     def start(self, batch: Batch) -> "LaneRun":

@@ -9,15 +9,15 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import binding, ir
-from numba.core.compiler_lock import global_compiler_lock
+from llvmlite import ir
 
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
+from abm.engine.lanes import native
 from abm.engine.vectors import Vectors
 
 # Four words of the generator come first. The strata's counts, then the tallies, come last.
@@ -25,7 +25,7 @@ from abm.engine.vectors import Vectors
 TIME, STOP, LOW, HIGH, PEAK, ACTIVE, EVENTS, NEXT, CASES, FIRED, COUNTS = range(4, 15)
 
 # Every step works out every rate, so past this size the tree kernel is faster.
-MOST_CHANNELS, MOST_TERMS = 128, 1000
+MOST_CHANNELS, MOST_TERMS = 64, 1000
 
 _ARITHMETIC = {op.ADD: "fadd", op.SUBTRACT: "fsub", op.MULTIPLY: "fmul", op.DIVIDE: "fdiv"}
 
@@ -40,16 +40,15 @@ class Shape(NamedTuple):
     tallies: int
 
 
-class Loop(NamedTuple):
-    """Compiled code: `int loop(lanes, numbers, blocks, steps)`.
+def best_width(shape: Shape, runs: int) -> int:
+    """Return the lanes for a block. Every width gives the same histories.
 
-    It steps each block of lanes in turn, and returns the first that needs attention, or -1
-    after `steps` rounds.
+    A tiny model's step is one long chain, so it gains from several registers side by side. A
+    larger one runs out of registers.
     """
-
-    address: int
-    assembly: Any  # a function that returns the assembly text
-    engine: Any  # owns the code
+    if runs == 1:
+        return 1
+    return 16 if len(shape.channels) <= 4 and runs >= 16 else native.register_width()
 
 
 def fits(channels: Channels) -> bool:
@@ -84,24 +83,18 @@ def shape_and_numbers(channels: Channels) -> tuple[Shape, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled(shape: Shape, width: int) -> Loop:
-    """Compile the loop for blocks of `width` lanes. At width 1 it also reports FIRED."""
-    with global_compiler_lock:
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-            binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=2, jit=True
-        )
-        text = str(_module(shape, width))
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        engine.finalize_object()
-        address = engine.get_function_address("loop")
-    return Loop(address, lambda: machine.emit_assembly(binding.parse_assembly(text)), engine)
+def compiled(shape: Shape, width: int) -> native.Native:
+    """Return `int loop(lanes, numbers, blocks, steps)`, for blocks of `width` lanes.
+
+    It steps each block in turn, and returns the first that needs attention, or -1 after `steps`
+    rounds. At width 1 it also reports FIRED.
+    """
+    return native.load((shape, width), "loop", lambda: instructions(shape, width))
 
 
-def _module(shape: Shape, width: int) -> ir.Module:
+def instructions(shape: Shape, width: int) -> ir.Module:
+    """Generate the loop."""
     module, word = ir.Module(), ir.IntType(64)
-    module.triple = binding.get_process_triple()
     kind = ir.FunctionType(word, [word.as_pointer(), ir.DoubleType().as_pointer(), word, word])
     function = ir.Function(module, kind, "loop")
     lanes, numbers, blocks, steps = function.args
@@ -204,20 +197,20 @@ class _Step:
             chosen = build.select(first, x, y)
         return build.select(build.fcmp_unordered("uno", x, y), vectors.constant(math.nan), chosen)
 
-    def rates(self) -> list[Any]:
-        """Return each channel's rate. A factor counts as 0 where nobody is exposed to it."""
+    def rates(self) -> Iterator[Any]:
+        """Yield each channel's rate. A factor counts as 0 where nobody is exposed to it."""
         build, shape = self.build, self.shape
-        rates = []
         first = len(shape.terms) + len(shape.addends)
         for factor, group in itertools.groupby(enumerate(shape.channels), lambda row: row[1][1]):
-            exposed = [build.fmul(self.number(first + k), self.term(row[0])) for k, row in group]
-            if factor != NOBODY:
-                anyone = build.fcmp_ordered(">", self.total(exposed), self.zero)
-                value = build.select(anyone, self.term(factor), self.zero)
-                self.faults.append(build.fcmp_unordered("<", value, self.zero))
-                exposed = [build.fmul(part, value) for part in exposed]
-            rates += exposed
-        return rates
+            exposed = (build.fmul(self.number(first + k), self.term(row[0])) for k, row in group)
+            if factor == NOBODY:
+                yield from exposed
+                continue
+            parts = list(exposed)
+            anyone = build.fcmp_ordered(">", self.total(parts), self.zero)
+            value = build.select(anyone, self.term(factor), self.zero)
+            self.faults.append(build.fcmp_unordered("<", value, self.zero))
+            yield from (build.fmul(part, value) for part in parts)
 
     def draw(self) -> Any:
         """Draw the next event's time, and return whether any lane needs attention first."""
@@ -255,34 +248,42 @@ class _Step:
         self.store(PEAK, build.select(build.fcmp_ordered(">", peak, self.cases), peak, self.cases))
         self.store(EVENTS, build.add(self.load(EVENTS, vectors.word), vectors.constant(1)))
 
-        # past[k] is -1 if the chosen channel is k or later, so past[j] - past[i] is 1 if it is
+        # past(k) is -1 if the chosen channel is k or later, so past(j) - past(i) is 1 if it is
         # in i..j-1. A run of channels with the same effect on a row costs one subtraction.
-        flags = (build.fcmp_ordered(">=", point, edge) for edge in self.running[:-1])
-        past = [build.sext(flag, vectors.word) for flag in flags]
-        past = [vectors.constant(-1), *past, vectors.constant(0)]
-        chosen = functools.cache(lambda start, end: build.sub(past[end], past[start]))
-        for row, changes in self.effects().items():
-            value, start = self.load(row, vectors.word), 0
-            for change, run in itertools.groupby(changes):
-                end = start + len(list(run))
-                if change:
-                    value = (build.add if change > 0 else build.sub)(value, chosen(start, end))
-                start = end
-            self.store(row, value)
-        if vectors.width == 1 and shape.channels:
-            self.store(FIRED, functools.reduce(build.sub, past[1:], vectors.constant(0)))
+        @functools.cache
+        def past(channel: int) -> Any:
+            if channel in (0, len(shape.channels)):
+                return vectors.constant(0 if channel else -1)
+            edge = self.running[channel - 1]
+            return build.sext(build.fcmp_ordered(">=", point, edge), vectors.word)
 
-    def effects(self) -> dict[int, list[int]]:
-        """Return what each channel adds to each row."""
+        # Going through the channels in order keeps few values in registers at a time.
+        chosen = functools.cache(lambda start, end: build.sub(past(end), past(start)))
+        runs = self.effects()
+        values: dict[int, Any] = {}
+        last = {row: end for end, _, row, _ in runs}
+        for end, start, row, change in runs:
+            value = values[row] if row in values else self.load(row, vectors.word)
+            values[row] = (build.add if change > 0 else build.sub)(value, chosen(start, end))
+            if end == last[row]:
+                self.store(row, values[row])
+        if vectors.width == 1:
+            edges = map(past, range(1, len(shape.channels)))
+            self.store(FIRED, functools.reduce(build.sub, edges, vectors.constant(0)))
+
+    def effects(self) -> list[tuple[int, int, int, int]]:
+        """List the runs of channels that change a row alike, as (end, start, row, change)."""
         shape = self.shape
-        effects: dict[int, list[int]] = defaultdict(lambda: [0] * len(shape.channels))
+        tallies = COUNTS + len(shape.infected)
+        changes: dict[int, list[int]] = defaultdict(lambda: [0] * len(shape.channels))
         for channel, (_, _, source, target, tally) in enumerate(shape.channels):
-            tallies = COUNTS + len(shape.infected)
-            for index, first, change in (
-                (source, COUNTS, -1),
-                (target, COUNTS, 1),
-                (tally, tallies, 1),
-            ):
+            touched = (source, COUNTS, -1), (target, COUNTS, 1), (tally, tallies, 1)
+            for index, first, change in touched:
                 if index != NOBODY:
-                    effects[first + index][channel] += change
-        return effects
+                    changes[first + index][channel] += change
+        runs = []
+        for row, column in changes.items():
+            for change, run in itertools.groupby(range(len(column)), column.__getitem__):
+                channels = list(run)
+                runs += [(channels[-1] + 1, channels[0], row, change)] if change else []
+        return sorted(runs)

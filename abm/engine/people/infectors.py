@@ -1,13 +1,15 @@
 """Who infected whom: draw an infector in proportion to their term in the rate."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
 from abm.engine import arithmetic, draws
+from abm.engine.bundle import Bundle
 from abm.engine.jit import routine
 from abm.engine.people import pools
 from abm.engine.people.pools import People
@@ -16,7 +18,8 @@ from abm.scenario.expression import Expression
 from abm.scenario.scenario import Scenario
 
 
-class Tracer(NamedTuple):
+@dataclass(frozen=True)
+class Tracer(Bundle):
     """The terms under each infection's factor. It has no `cone_of` when nothing is traced."""
 
     cone_of: np.ndarray
@@ -64,7 +67,7 @@ def _degree(node: Expression, infected: Collection[str]) -> int:
 
 
 @routine
-def _pick_addend(tracer: Tracer, term: Any, stream: Any) -> int:
+def _pick_addend(tracer: Tracer, term: Any, stream: Any) -> Any:
     point, chosen = draws.uniform(stream) * tracer.values[term.index], np.int64(NOBODY)
     for position in range(term.left, term.right):
         addend = tracer.addends[position]
@@ -83,11 +86,11 @@ def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float)
         if term.operation == op.SLOT:
             values[term.index] = people.slots[term.index]
         values[term.index] = arithmetic.value_at(term, values, tracer.addends, tracer.series, time)
-    index = factor
+    index: Any = factor
     while index != NOBODY and tracer.table[index].depends & op.CASES:
         term = tracer.table[index]
         if term.operation == op.SLOT:
-            return pools.pick(people, index, stream)
+            return pools.pick(people, index, stream)[0]
         if term.operation <= op.SUM:
             index = _pick_addend(tracer, term, stream)
             continue

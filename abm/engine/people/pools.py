@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from abm import limits
 from abm.channels import terms as op
 from abm.channels.table import NOBODY
 from abm.engine import draws, seeds
+from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
 from abm.errors import at
 from abm.scenario.scenario import Scenario
@@ -27,7 +29,8 @@ _GRAIN = 2.0**-20
 _TRIES = 1000
 
 
-class People(NamedTuple):
+@dataclass(frozen=True)
+class People(Bundle):
     """Everyone alive. A person has a row, reused after their death, and an id that never is."""
 
     stock: np.ndarray
@@ -77,9 +80,8 @@ def join(people: People, row: int, stratum: int) -> None:
 
 
 @inline
-def leave(people: People, row: int) -> None:
-    """Take a person out of their stratum."""
-    stratum, position = people.rows[row].stratum, people.rows[row].position
+def leave(people: People, row: int, stratum: int, position: int) -> None:
+    """Take a person out of their stratum. Reading their place from `rows` would miss the cache."""
     pool = people.pools[stratum]
     pool.size -= 1
     last = people.arena[pool.start + pool.size]
@@ -118,16 +120,17 @@ def create(people: People) -> int:
 
 
 @inline
-def pick(people: People, slot: int, stream: Any) -> int:
-    """Return the row of someone in a slot, in proportion to what they add to it."""
+def pick(people: People, slot: int, stream: Any) -> tuple[Any, Any]:
+    """Return the row and position of someone in a slot, in proportion to what they add to it."""
     if slot >= len(people.pools):
-        return _pick_weighted(people, slot, stream)
-    pool = people.pools[slot]
-    return np.int64(people.arena[pool.start + draws.below(stream, pool.size)])
+        row = _pick_weighted(people, slot, stream)
+        return row, np.int64(people.rows[row].position)
+    position = draws.below(stream, people.pools[slot].size)
+    return np.int64(people.arena[people.pools[slot].start + position]), position
 
 
 @routine
-def _pick_weighted(people: People, slot: int, stream: Any) -> int:
+def _pick_weighted(people: People, slot: int, stream: Any) -> Any:
     """Pick by rejection; if that drags on, go through the pool, and tighten its bound."""
     bank, pool = slot // len(people.pools), people.pools[slot % len(people.pools)]
     for _ in range(min(_TRIES + pool.size // 8, 4 * pool.size)):
@@ -183,7 +186,7 @@ def change(people: People, row: int, target: int) -> int:
     if row == NOBODY:
         row = create(people)
     else:
-        leave(people, row)
+        leave(people, row, np.int64(people.rows[row].stratum), np.int64(people.rows[row].position))
     if target == NOBODY:
         release(people, row)
     else:
@@ -201,8 +204,8 @@ def with_room(people: People, sizes: np.ndarray) -> People:
             old = getattr(people, name)
             grown[name] = np.empty((living + living // 4 + 16, *old.shape[1:]), old.dtype)
             grown[name][: len(old)] = old
-        people = people._replace(**grown)
-    roomy = people._replace(arena=np.empty(3 * len(people.rows) + 8 * len(sizes), dtype=np.int32))
+        people = replace(people, **grown)
+    roomy = replace(people, arena=np.empty(3 * len(people.rows) + 8 * len(sizes), dtype=np.int32))
     _repack(roomy, people.arena, sizes)
     return roomy
 
@@ -229,7 +232,8 @@ def populate(scenario: Scenario, counts: np.ndarray, seed: int, replicate: int) 
         np.zeros((0, banks if scenario.traits else 0)),
         np.zeros(0, dtype=np.int32),
         np.zeros(len(counts), POOL),
-        *np.zeros((2, banks * len(counts))),
+        np.zeros(banks * len(counts)),
+        np.zeros(banks * len(counts)),
         _laws(scenario.traits),
         np.concatenate(
             [seeds.streams(seed, number, "people", use) for use in (PICKS, TRAITS, INFECTORS)],

@@ -35,9 +35,9 @@ def _follow(
         if pools.cramped(people):
             return event
         channel, mark = table[log[event].channel], trail[event]
-        row = newborn = infector = np.int64(NOBODY)
+        row = position = newborn = infector = np.int64(NOBODY)
         if channel.source != NOBODY:
-            row = pools.pick(people, np.int64(channel.slot), stream)
+            row, position = pools.pick(people, np.int64(channel.slot), stream)
         if channel.infection and len(tracer.cone_of):
             factor = np.int64(channel.factor)
             infector = infectors.draw(tracer, people, log[event].channel, factor, log[event].time)
@@ -49,7 +49,7 @@ def _follow(
             mark.infector_row, mark.infector = infector, people.ids[infector]
             mark.infector_stratum = people.rows[infector].stratum
         if row != NOBODY:
-            pools.leave(people, row)
+            pools.leave(people, row, np.int64(channel.source), position)
             if channel.newborn or channel.target == NOBODY:
                 pools.release(people, row)
         if channel.newborn:

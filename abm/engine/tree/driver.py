@@ -4,18 +4,49 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
 from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
 from abm.engine.draws import minus_log, uniform
-from abm.engine.jit import entry, inline
+from abm.engine.jit import entry, inline, intrinsic
 from abm.engine.ledger import Batch
-from abm.engine.tree import update
+from abm.engine.tree import cities, update
 from abm.engine.tree.layout import Tree, lay_out
 from abm.engine.tree.update import ONE, UNDRAWN
 
 _REJECTED, _FAULT = -1, -2
 _CANDIDATES = 1 << 16  # between looks at a request to cancel
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any, lines: Any) -> Any:
+    """Ask for cache lines from `array[index]` on. Reading past the end is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        first = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [first.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range(builder, arguments[2]) as line:
+            address = builder.gep(first, [builder.shl(line.index, line.index.type(6))])
+            builder.call(function, [address, flag(0), flag(3), flag(1)])
+
+    return types.void(array, types.int64, types.int64), emit
+
+
+@inline
+def _fetch(tree: Tree, city: Any) -> None:
+    """Start loading a city's arrays all at once; an event would wait for each in turn."""
+    _prefetch(tree.sums, city.sums, 2)
+    _prefetch(tree.leaves, city.sums, 2)
+    _prefetch(tree.paths, city.paths, 6)
+    _prefetch(tree.slots, city.slots, 1)
+    _prefetch(tree.values, city.slots, 1)
+    _prefetch(tree.members, city.members, 2)
 
 
 @inline
@@ -32,13 +63,12 @@ def _descend(sums: np.ndarray, base: Any, size: Any, point: float) -> tuple[Any,
 
 
 @inline
-def _choose(tree: Tree, point: float, time: float) -> int:
+def _choose(tree: Tree, point: float, time: float) -> Any:
     """Return the channel that `point` falls in. Slack and rounding both fall in none."""
-    size = np.uint64(len(tree.totals) >> 1)
-    leaf, point = _descend(tree.totals, 0, size, point)
-    city = leaf - size
+    city, point = cities.find(tree.offsets, point)
     if city + ONE >= np.uint64(len(tree.cities)):
         return _REJECTED
+    _fetch(tree, tree.cities[city])
     position, end = np.uint64(tree.cities[city].groups), np.uint64(tree.cities[city + ONE].groups)
     while position < end and point >= tree.groups[position].rate:
         point -= tree.groups[position].rate

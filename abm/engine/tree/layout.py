@@ -1,11 +1,14 @@
 """The arrays of the tree kernel."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from abm.channels import terms as op
 from abm.channels.table import Channels
+from abm.engine.bundle import Bundle
+from abm.engine.tree.cities import nodes_for
 
 
 def _record(reals: str, indices: str, signed: str = "") -> np.dtype:
@@ -15,7 +18,7 @@ def _record(reals: str, indices: str, signed: str = "") -> np.dtype:
 
 # A field named in the plural is where a record's rows start in that array; the next record's
 # is where they end.
-CITY = _record("", "early late feeds groups")
+CITY = _record("", "early late feeds groups sums paths slots members")
 GROUP = _record("rate", "factor base size timed")
 SLOT = _record("", "links members")
 LINK = _record("weight", "term city")
@@ -25,10 +28,11 @@ LEAF = _record("", "first last")
 PATH = _record("share", "source_city target_city", "source target tally cases")
 CLOCK = _record("pending closes length credit slack", "stale", "until_refresh")
 
-SLACK, FEW_CITIES = 1.06, 8
+SLACK = 1.06
 
 
-class Tree(NamedTuple):
+@dataclass(frozen=True)
+class Tree(Bundle):
     """A model laid out for the kernel, with the state of one run."""
 
     clock: np.ndarray
@@ -37,9 +41,11 @@ class Tree(NamedTuple):
     exact: np.ndarray  # scratch, for terms at one time
     masses: np.ndarray  # how much feeds a running sum, so that with nothing it is exactly 0
     totals: np.ndarray  # the sum tree over cities
+    offsets: np.ndarray
     sums: np.ndarray  # the groups' sum trees, each from its `base`
     groups: np.ndarray
     feeds: np.ndarray  # terms that other cities mix with
+    # What follows is shared between runs.
     members: np.ndarray  # the leaves that each slot is in
     paths: np.ndarray  # by channel; `share` runs up to 1 within a leaf
     cities: np.ndarray
@@ -55,12 +61,13 @@ class Tree(NamedTuple):
 
     def fresh(self) -> "Tree":
         """Return a copy with its own state, for another thread or run."""
-        return Tree._make([*(part.copy() for part in self[:9]), *self[9:]])
+        state = [field.name for field in fields(self)[:10]]
+        return replace(self, **{name: getattr(self, name).copy() for name in state})
 
 
-def _filled(kind: np.dtype, size: int, /, **fields: Any) -> np.ndarray:
+def _filled(kind: np.dtype, size: int, /, **columns: Any) -> np.ndarray:
     table = np.zeros(size, kind)
-    for name, value in fields.items():
+    for name, value in columns.items():
         table[name][: len(value)] = value
     return table
 
@@ -114,11 +121,17 @@ def lay_out(channels: Channels) -> Tree:
     ends = {name: table[name] for name in ("source", "target", "tally", "cases")}
     own = terms.city[table["factor"]]
     there = np.where(table["target"] < 0, own, terms.city[table["target"]])
+    first_group = _starts(terms.city[factor], cities)
+    member_starts = _starts(table["slot"][leaf_first][by_slot], terms.slots + 1)
+    home = np.unique(terms.city[: terms.slots], return_index=True)[1]
     return Tree(
-        _filled(CLOCK, 1, slack=[SLACK if cities > FEW_CITIES else 1.0]),
+        _filled(CLOCK, 1, slack=[SLACK if cities > 1 else 1.0]),
         terms.values.copy(),
-        *np.zeros((3, len(operation))),
-        np.zeros(2 * _leaves_for(cities)),
+        np.zeros(len(operation)),
+        np.zeros(len(operation)),
+        np.zeros(len(operation)),
+        np.zeros(nodes_for(cities)),
+        np.zeros(nodes_for(cities)),
         np.zeros(len(leaves)),
         _filled(
             GROUP,
@@ -143,13 +156,17 @@ def lay_out(channels: Channels) -> Tree:
             early=stages[0::2],
             late=stages[1::2],
             feeds=_starts(terms.city[feed], cities),
-            groups=_starts(terms.city[factor], cities),
+            groups=first_group,
+            sums=np.append(base, len(leaves))[first_group],
+            paths=_starts(own, cities),
+            slots=home,
+            members=member_starts[home],
         ),
         _filled(
             SLOT,
             terms.slots + 2,  # the constant 1, which births use as their slot, follows the slots
             links=np.append(link_starts[: terms.slots + 1], link_starts[terms.slots]),
-            members=_starts(table["slot"][leaf_first][by_slot], terms.slots + 1),
+            members=member_starts,
         ),
         links[order],
         leaves,

@@ -8,6 +8,7 @@ import numpy as np
 from abm.channels import terms as op
 from abm.engine import arithmetic
 from abm.engine.jit import entry, inline, routine
+from abm.engine.tree import cities
 from abm.engine.tree.layout import Tree
 
 ONE = np.uint64(1)
@@ -111,6 +112,11 @@ def _city_total(tree: Tree, city: Any) -> float:
     return total
 
 
+@routine
+def _add_up_cities(tree: Tree, first: Any, last: Any) -> None:
+    cities.add_up(tree.totals, tree.offsets, first, last)
+
+
 @inline
 def _finish(tree: Tree, city: Any) -> None:
     city = np.uint64(city)
@@ -118,7 +124,8 @@ def _finish(tree: Tree, city: Any) -> None:
     total, slack = _city_total(tree, city), tree.clock[0].slack
     leaf = np.uint64(len(tree.totals) >> 1) + city
     if not total <= tree.totals[leaf] <= total * slack * slack:
-        set_leaf(tree.totals, 0, leaf, total * slack)
+        tree.totals[leaf] = total * slack
+        _add_up_cities(tree, leaf, leaf)
 
 
 @routine
@@ -141,7 +148,7 @@ def _pass_on(tree: Tree, city: Any) -> None:
             _finish(tree, link.city)
 
 
-@inline
+@routine
 def settle(tree: Tree, city: Any) -> None:
     """Bring everything that depends on a city's slots up to date."""
     city = np.uint64(city)
@@ -282,7 +289,7 @@ def refresh(tree: Tree, time: float) -> bool:
     size = len(tree.totals) >> 1
     for city in range(len(tree.cities) - 1):
         tree.totals[size + city] = _city_total(tree, np.uint64(city)) * clock.slack
-    _add_parents(tree.totals, 0, size)
+    _add_up_cities(tree, np.uint64(size), np.uint64(size + len(tree.cities) - 2))
     clock.stale = 0
     clock.until_refresh = min(2**16 + 16 * (len(tree.addends) + len(tree.table)), 2**30)
     return tree.totals[1] < math.inf
