@@ -1,6 +1,7 @@
 """The `fadeout` command."""
 
 import importlib
+import warnings
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from abm.version import __version__
 from experiments.commands.process import execute, leave, new_app
+from odecheck.scope import TheoryWarning
 
 # A command's name, and the module in experiments.commands whose `command` function it runs.
 COMMANDS = {
@@ -49,7 +51,8 @@ def invoke(arguments: Sequence[str] | None = None) -> int:
     app.callback()(_root)
     for name, module in COMMANDS.items():
         app.command(name)(importlib.import_module(f"experiments.commands.{module}").command)
-    return execute(app, "fadeout", arguments)
+    with warnings.catch_warnings(action="ignore", category=TheoryWarning):  # reports have notes
+        return execute(app, "fadeout", arguments)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from odecheck.noise import linear_noise
     from odecheck.outbreaks import final_size, outbreak
     from odecheck.reproduction import r0, r0_alone
+    from odecheck.scope import TheoryWarning
     from odecheck.thresholds import threshold
     from odecheck.trajectory import solve
     from odecheck.verdict.validate import validate
 
 __all__ = [
     "EquilibriumWarning",
+    "TheoryWarning",
     "bifurcation",
     "dfe",
     "equilibria",
@@ -48,6 +50,7 @@ __getattr__ = lazy_names(
         "bifurcation": "odecheck.diagram",
         "equilibria": "odecheck.equilibrium",
         "EquilibriumWarning": "odecheck.equilibrium",
+        "TheoryWarning": "odecheck.scope",
         "final_size": "odecheck.outbreaks",
         "outbreak": "odecheck.outbreaks",
         "r0_alone": "odecheck.reproduction",

@@ -138,13 +138,8 @@ class Aggregates:
         self._tallied.append((self._positions(block, pair, strata.age[counted]), counted))
         return block
 
-    def _axes(self, node: ex.Expression) -> set[str]:
-        """Return the axes of an expression, with any that a change in one city would add."""
-        read_at = {part.where for part in ex.walk(node) if isinstance(part, ex.Parameter)}
-        return {*self._scenario.parameters.axes(node), *read_at}
-
     def _sum(self, node: ex.Mix | ex.Contacts | ex.Among) -> _Block:
-        axes = self._axes(node.body)
+        axes = self._scenario.parameters.axes(node.body)
         by_pair, by_age = "home" in axes, "age" in axes
         body, weight = node.body, None
         if isinstance(node, ex.Mix):
@@ -222,7 +217,8 @@ class Aggregates:
         """Return [..., aggregate] for `counts` [..., stratum]."""
         vector = (self.tallies @ counts.T).T
         for item, (constants, weight) in zip(self._sums, bound, strict=True):
-            terms = _terms(item, item.formula.value(constants, vector, time), weight, vector)
+            body = item.formula.value(constants, vector, time)
+            terms = _terms(item, body, weight, vector.take(item.present, axis=-1) > 0)
             vector[..., item.cells] = add_up(item.row, terms, item.cells.stop - item.cells.start)
         return vector
 
@@ -230,14 +226,15 @@ class Aggregates:
         """Yield the derivatives of the sums by the aggregates that they read."""
         for item, (constants, weight) in zip(self._sums, bound, strict=True):
             partials = item.formula.partials(constants, vector, time)
+            present = vector.take(item.present, axis=-1) > 0
             for read, partial in zip(item.formula.reads, partials, strict=True):
-                terms = _terms(item, partial, weight, vector)
+                # The first to reach an empty place count too, as on a route that only cases take.
+                terms = _terms(item, partial, weight, present | np.isfinite(partial))
                 yield Entries(item.cells.start + item.row, read[item.column], terms)
 
 
-def _terms(item: _Sum, body: Any, weight: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    body = np.where(vector.take(item.present, axis=-1) > 0, body, 0.0)
-    return weight * body.take(item.column, axis=-1)
+def _terms(item: _Sum, body: Any, weight: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return weight * np.where(counted, body, 0.0).take(item.column, axis=-1)
 
 
 def _of_one_age(node: ex.Expression) -> Any:

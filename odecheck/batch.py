@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from abm import Scenario, ScenarioError, limits
 from odecheck.dense import linear_limits, linearise_batch
-from odecheck.next_generation import require_infection
+from odecheck.premises import jumps, unlisted
+from odecheck.scope import require_infection, warn_of_interventions
 from odecheck.variation import Changes, Variation
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def r0_batch(
     together, and the result has their shape. `progress(done, total)` is called now and then.
     """
     require_infection(scenario)
+    warn_of_interventions(scenario, "R0")
     columns, shape = _columns(values)
     variation = Variation(scenario, columns, whole=True)
     return batch_r0(variation, columns, progress=progress).reshape(shape)
@@ -129,5 +131,9 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
     longest = np.abs(time).max(axis=(1, 2)) * np.abs(transfer).max(axis=(1, 2))
     good &= longest <= 1e11 * np.abs(arrivals).max(axis=(1, 2))
     good &= np.isfinite(core).all(axis=(1, 2)) & (core >= 0).all(axis=(1, 2))
+    for _, infects in unlisted(field, counts):
+        good &= ~infects
+    if not counts.reshape(len(counts), *field.scenario.strata.shape).any(axis=-1).all():
+        good &= ~jumps(field, counts, (time > 0).any(axis=-1))
     core[~good] = 0.0
     return np.where(good, np.linalg.eigvals(core).real.max(axis=1), np.nan)

@@ -20,7 +20,8 @@ from odecheck.equilibrium import (
     tidied,
 )
 from odecheck.meanfield import MeanField
-from odecheck.next_generation import imported, require_infection
+from odecheck.next_generation import imported
+from odecheck.scope import require_infection, warn_of_interventions, warn_of_susceptibility
 from odecheck.thresholds import scan
 from odecheck.variation import Variation, checked_range
 
@@ -126,6 +127,8 @@ def bifurcation(scenario: Scenario, parameter: str, between: tuple[float, float]
     The columns are `branch`, `kind`, the parameter's `value`, the total `cases`, `stable`, and
     `point`, which names a `threshold` (R0 = 1), `fold`, `Hopf` point or `exchange` of stability.
     """
+    warn_of_interventions(scenario, "the diagram")
+    warn_of_susceptibility(scenario)
     diagram = Diagram(scenario, parameter, between)
     for note in diagram.notes:
         warnings.warn(note, EquilibriumWarning, stacklevel=2)

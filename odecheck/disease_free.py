@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from abm import Scenario, ScenarioError
+from abm.scenario import expression as ex
 from odecheck.integration import Integrator
 from odecheck.meanfield import MeanField
+from odecheck.scope import warn_of_interventions
 from odecheck.steady import settle, slowest_rate
 
 if TYPE_CHECKING:
@@ -26,18 +28,29 @@ def unsettled(scenario: Scenario, dies_out: bool) -> NoEquilibrium:
     )
 
 
-def without_cases(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
-    """Return `counts` [..., stratum] with every case put back in the first uninfected state."""
-    strata = scenario.strata
-    healthy = np.flatnonzero(~strata.infected[: strata.shape[2]])
-    if not len(healthy):
+def susceptible_state(scenario: Scenario) -> str:
+    """Return the first uninfected state that others can infect, or else the first uninfected."""
+    disease = scenario.disease
+    exposed = {
+        disease.compartments[rule.source][0]
+        for rule in disease.rules
+        if rule.infection and rule.source is not None and not ex.is_constant(rule.rate)
+    }
+    healthy = [state for state in scenario.states if state not in scenario.infected]
+    if not healthy:
         raise NoEquilibrium(
             f"{scenario.source}: every state is infected, so there is no disease-free state. "
             "Add an uninfected one."
         )
+    return next((state for state in healthy if state in exposed), healthy[0])
+
+
+def without_cases(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
+    """Return `counts` [..., stratum] with every case put back in the susceptible state."""
+    strata, susceptible = scenario.strata, scenario.disease.span(susceptible_state(scenario))[0]
     grid = np.array(counts, dtype=float).reshape(-1, *strata.shape)
     infected = strata.infected.reshape(strata.shape)
-    grid[..., healthy[0]] += (grid * infected).sum(axis=-1)
+    grid[..., susceptible] += (grid * infected).sum(axis=-1)
     return np.where(infected, 0.0, grid).reshape(counts.shape)
 
 
@@ -91,21 +104,22 @@ def city_table(scenario: Scenario, counts: np.ndarray) -> "pd.DataFrame":
 def dfe(scenario: Scenario) -> "pd.DataFrame":
     """Return the disease-free equilibrium: cities by states, by location.
 
-    It is where the start settles once its cases are put back in the first state, without
+    It is where the start settles once its cases are made susceptible again, without
     interventions or imports. Raises `ScenarioError` if the population does not settle.
     """
+    warn_of_interventions(scenario, "the DFE")
     return city_table(scenario, scenario.strata.by_location(disease_free_strata(scenario)))
 
 
 def with_cases(scenario: Scenario, counts: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """Return disease-free `counts` with `cases` [stratum] in place of some of their neighbours.
 
-    Cases come from the residents of their city who are in the first uninfected state, or from all
+    Cases come from the residents of their city who are in the susceptible state, or from all
     its residents if those are too few.
     """
     strata, cities = scenario.strata, len(scenario.cities)
     needed = np.bincount(strata.residence, cases, cities)
-    pool = counts * (strata.state == strata.state[~strata.infected][0])
+    pool = counts * (strata.state == scenario.states.index(susceptible_state(scenario)))
     enough = np.bincount(strata.residence, pool, cities) >= needed
     pool = np.where(enough[strata.residence], pool, counts)
     held = np.bincount(strata.residence, pool, cities)

@@ -14,6 +14,7 @@ from odecheck.equilibrium import Equilibrium, Search
 from odecheck.meanfield import MeanField
 from odecheck.next_generation import NextGeneration, linearise
 from odecheck.reproduction import invasion
+from odecheck.scope import warn_of_interventions, warn_of_susceptibility
 from odecheck.stability import Pinned
 from odecheck.support import Support
 from odecheck.variation import Variation
@@ -231,6 +232,9 @@ def sensitivity(
     """
     import pandas as pd
 
+    warn_of_interventions(scenario, "each elasticity")
+    if of not in ("r0", "dfe"):
+        warn_of_susceptibility(scenario)
     named = [parameters] if isinstance(parameters, str) else parameters
     keys = parameter_keys(scenario) if named is None else list(named)
     work = Elasticities(scenario, of)

@@ -15,6 +15,7 @@ from odecheck.continuation import FEW, Curve, Lost, Point
 from odecheck.disease_free import NoEquilibrium, city_table, disease_free_state, without_cases
 from odecheck.meanfield import MeanField
 from odecheck.next_generation import NextGeneration
+from odecheck.scope import warn_of_interventions, warn_of_susceptibility
 from odecheck.stability import Pinned
 from odecheck.support import Support
 
@@ -224,6 +225,8 @@ def equilibria(scenario: Scenario) -> list[Equilibrium]:
     Conserved totals are those of the start. Warns with `EquilibriumWarning` when R0 < 1 and an
     endemic state is stable, when there is no DFE, and when the list may be incomplete.
     """
+    warn_of_interventions(scenario, "each equilibrium")
+    warn_of_susceptibility(scenario)
     search = Search(MeanField(scenario))
     found = search.everything()
     for note in search.notes:

@@ -2,20 +2,22 @@
 
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.integrate import BDF, LSODA, OdeSolver
+from scipy.sparse.csgraph import connected_components
 
 from abm import ScenarioError
 from abm.scenario.interventions import Move
 from odecheck.breakpoints import RESOLUTION, breakpoints
 from odecheck.jacobian import Factors, Jacobian
 from odecheck.meanfield import MeanField
+from odecheck.steady import links
 
 TOLERANCE = 1e-10
 DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
@@ -121,7 +123,7 @@ class Integrator:
             floor = np.minimum(floor, 1.0)
             watched = np.where((cases > 0) & (floor > _FEWEST_CASES), 1e-3 * floor, -1)
             size = np.ones(self.length)
-            size[self._infected] = floor[self._homes]
+            size[self._infected] = floor[self._lineages]
             solver = self._solver(state, time, stop, 0.01 * self._tolerance * size)
             while solver.status == "running":
                 solver.step()
@@ -143,11 +145,23 @@ class Integrator:
         return np.flatnonzero(self._strata.infected)
 
     @cached_property
-    def _homes(self) -> np.ndarray:
-        return self._strata.residence[self._infected]
+    def _lineages(self) -> np.ndarray:
+        """Number the infected strata by home and by strain, each of which can dwindle alone."""
+        strata = self._strata
+        count, infected = strata.shape[2], strata.infected
+        pairs = [
+            (rule.source, rule.target)
+            for rule in strata.disease.rules
+            if rule.source is not None and rule.target is not None
+            if infected[rule.source] and infected[rule.target]
+        ]
+        source, target = np.array(pairs, dtype=int).reshape(-1, 2).T
+        strain = connected_components(links(source, target, count), directed=False)[1]
+        lineage = strata.residence * count + strain[strata.compartment]
+        return np.unique(lineage[self._infected], return_inverse=True)[1]
 
     def _cases(self, state: np.ndarray) -> np.ndarray:
-        return np.bincount(self._homes, state[self._infected], len(self._strata.cities))
+        return np.bincount(self._lineages, state[self._infected])
 
     def _tidy(self, state: np.ndarray) -> np.ndarray:
         """Drop rounding errors from strata that nothing has entered: one could seed an outbreak."""
@@ -185,11 +199,7 @@ class Integrator:
             return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
 
         solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
-        # SciPy 1.17 never frees the work array, which holds a dense matrix, so shrink it after use.
-        with suppress(AttributeError):
-            weakref.finalize(
-                solver, solver._lsoda_solver._integrator.rwork.resize, 0, refcheck=False
-            )
+        _free_after_use(solver)
         return solver
 
     def _examine(self, step: Step) -> None:
@@ -214,6 +224,17 @@ class Integrator:
         )
 
 
+def _free_after_use(solver: LSODA) -> None:
+    """Shrink the work array, which holds a dense matrix and which SciPy 1.17 and 1.18 leak.
+
+    That is safe once the solver is gone, as in those versions nothing else has a view of the array.
+    It is not safe at exit, when another thread may still be solving.
+    """
+    if scipy.__version__.startswith(("1.17.", "1.18.")):
+        work = solver._lsoda_solver._integrator.rwork
+        weakref.finalize(solver, work.resize, 0, refcheck=False).atexit = False
+
+
 class _SparseBDF(BDF):
     """SciPy's BDF method, solving its linear systems with `Jacobian.solver`.
 
@@ -230,6 +251,12 @@ class _SparseBDF(BDF):
         self.jac, self.J, self.I = self._update, self._update(t0, y0), 0.0
         self.lu, self.solve_lu = self._factorise, self._solve
         self.newton_tol = 0.01
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        outcome = super()._step_impl()
+        if self._factors is None:
+            raise RuntimeError(f"SciPy {scipy.__version__} has changed its BDF. Install 1.18.")
+        return outcome
 
     def _update(self, time: float, state: np.ndarray) -> float:
         whole = self._jacobian(time, state)

@@ -12,29 +12,21 @@ from odecheck.disease_free import disease_free_state
 from odecheck.generations import Generations
 from odecheck.jacobian import Jacobian
 from odecheck.meanfield import MeanField
-
-
-def require_infection(scenario: Scenario) -> None:
-    """Refuse a scenario that has no infected state."""
-    if not scenario.infected:
-        raise ScenarioError(
-            f"{scenario.source}: no state is infected, so there is no R0. "
-            "List the infected states in disease.infected."
-        )
+from odecheck.premises import TRACE, negligible, no_slope, require_premises
+from odecheck.scope import require_infection
 
 
 def imported(field: MeanField, counts: np.ndarray, rates: np.ndarray) -> bool:
     """Say whether infection goes on at disease-free `counts` [..., stratum], given its rates."""
     source = field.source[field.infection]
     flows = np.where(source < 0, 1.0, counts[..., source]) * rates[..., field.infection]
-    rounding = 1e-11 * counts.sum(axis=-1, keepdims=True) / field.scenario.duration
-    return bool((flows > rounding).any())
+    return bool((flows > negligible(field.scenario, counts)[..., None]).any())
 
 
 def case_rates(field: MeanField, counts: np.ndarray, rates: np.ndarray, time: Any) -> np.ndarray:
     """Return the `rates` that apply to a lone case: the limit, where one is 0/0 without any."""
     if (undefined := ~np.isfinite(rates) & field.from_case).any():
-        limit = field.rates(counts + 1e-100 * field.scenario.strata.infected, time)
+        limit = field.rates(counts + TRACE * field.scenario.strata.infected, time)
         rates = np.where(undefined, limit, rates)
     return np.where(field.from_case, rates, 0.0)
 
@@ -66,10 +58,7 @@ def linearise(
     transfer.eliminate_zeros()
     ones = np.ones(len(infected))
     if not (np.isfinite(new @ ones).all() and np.isfinite(rates).all()):
-        raise ScenarioError(
-            f"{scenario.source}: a rate has no finite slope as the cases go to 0, as with sqrt(I) "
-            "or I ^ 0.97, so R0 is not defined. Make infection proportional to cases near 0."
-        )
+        raise no_slope(scenario)
     negative = rates.min(initial=0) * scenario.duration < -1e-9
     if negative or (new @ ones).min(initial=0) * scenario.duration < -1e-9:
         field.check(counts + 1e-6 * scenario.strata.infected, time, "for the first cases")
@@ -108,6 +97,7 @@ class NextGeneration(Generations):
         self.dfe = disease_free_state(self.field) if dfe is None else dfe
         self.infected = np.flatnonzero(scenario.strata.infected)
         super().__init__(*linearise(self.field, self.dfe))
+        require_premises(self.field, self.dfe, self.lasting & self.born.any())
         self.births = self.infected[self.born]
 
     def require_finite(self) -> None:

@@ -11,8 +11,8 @@ from scipy import sparse
 from abm import Scenario, ScenarioError
 from odecheck.integration import Integrator, Step
 from odecheck.meanfield import MeanField
-from odecheck.next_generation import require_infection
 from odecheck.reproduction import invasion
+from odecheck.scope import require_infection, warn_of_susceptibility
 from odecheck.support import Support
 
 if TYPE_CHECKING:
@@ -93,6 +93,7 @@ class _Watch:
 def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
     """Return the infections and the peak up to `until`, by default the scenario's duration."""
     require_infection(scenario)
+    warn_of_susceptibility(scenario)
     until = scenario.duration if until is None else until
     if not 0 < until < math.inf:
         raise ScenarioError(f"until = {until} cannot be used. Give a finite time after 0.")
@@ -109,6 +110,7 @@ def final_size(scenario: Scenario) -> Outbreak:
     Its `infections` are the final size. Raises `ScenarioError` if infection need not end.
     """
     require_infection(scenario)
+    warn_of_susceptibility(scenario)
     field = MeanField(scenario)
     quiet = _last_change(scenario, field)
     integrator, checked = Integrator(field), 0.0

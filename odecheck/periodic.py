@@ -19,7 +19,9 @@ from odecheck.dense import linearise_batch
 from odecheck.generations import Generations
 from odecheck.jacobian import Jacobian
 from odecheck.meanfield import MeanField
-from odecheck.next_generation import imported, linearise, require_infection
+from odecheck.next_generation import imported, linearise
+from odecheck.premises import require_premises
+from odecheck.scope import require_infection
 
 # Blanes and Moan's commutator-free Magnus method of order 4. A step is the product of two
 # exponentials, each of a blend of the matrix at the two Gauss points, so stiffness does no harm.
@@ -48,6 +50,9 @@ class PeriodicGeneration:
         new, transfer = zip(*(linearise(field, *sample) for sample in samples), strict=True)
         mean = sum(matrix * share for matrix, share in zip(transfer, shares, strict=True))
         self._averaged = Generations(weighted(list(new), shares), mean)
+        for counts, time in samples:
+            reached = self._averaged.lasting & self._averaged.born.any()
+            require_premises(field, counts, reached, time)
         self._index = np.flatnonzero(self._averaged.lasting)
         self._levels: list[Growth] = []
         self._tolerance = 1e-7 if len(self._index) <= _DENSE else 1e-4

@@ -7,7 +7,8 @@ import numpy as np
 from abm import Scenario
 from odecheck.disease_free import disease_free_state
 from odecheck.meanfield import MeanField
-from odecheck.next_generation import NextGeneration, require_infection
+from odecheck.next_generation import NextGeneration
+from odecheck.scope import require_infection, warn_of_interventions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,8 +32,10 @@ def r0(scenario: Scenario) -> float:
     """Return the basic reproduction number at the DFE, without imports or interventions.
 
     With rates that repeat in time it is the periodic R0. It is infinite if some cases stay
-    infectious for ever. Raises `ScenarioError`, saying why, where there is none.
+    infectious for ever. Raises `ScenarioError`, saying why, where there is none, and warns
+    with `TheoryWarning` if there are interventions.
     """
+    warn_of_interventions(scenario, "R0")
     return invasion(MeanField(scenario)).r0
 
 
@@ -41,6 +44,7 @@ def r0_alone(scenario: Scenario) -> "pd.Series":
     import pandas as pd
 
     require_infection(scenario)
+    warn_of_interventions(scenario, "R0")
     strata, cities = scenario.strata, len(scenario.cities)
     home = strata.index(strata.residence, strata.age, strata.compartment)
     field = MeanField(scenario, isolated=True)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from abm import Scenario, ScenarioError
 from odecheck.batch import batch_r0
 from odecheck.disease_free import NoEquilibrium
-from odecheck.next_generation import require_infection
+from odecheck.scope import require_infection, warn_of_interventions
 from odecheck.variation import Variation, checked_range
 
 _ROUNDING = 1e-12
@@ -96,6 +96,7 @@ def threshold(scenario: Scenario, parameter: str, between: tuple[float, float]) 
 
     Raises `ScenarioError` if the range `between` holds none, or several, which it lists.
     """
+    warn_of_interventions(scenario, "R0")
     found = scan(scenario, parameter, between)
     if len(found.roots) != 1:
         fix = "Give a range that holds one." if found.roots else "Try another range."

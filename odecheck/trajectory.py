@@ -10,6 +10,7 @@ from abm import Scenario, ScenarioError, __version__, limits
 from abm.errors import unknown
 from odecheck.integration import Integrator
 from odecheck.meanfield import MeanField
+from odecheck.scope import warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,6 +80,7 @@ def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
     `times` defaults to 101 points over the duration. Counts at the time of a move include it.
     Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says.
     """
+    warn_of_susceptibility(scenario)
     times = _checked(np.linspace(0, scenario.duration, 101) if times is None else times)
     states = sampled(Integrator(MeanField(scenario)), times)
     cities, strata = len(scenario.cities), scenario.strata.size

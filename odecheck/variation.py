@@ -10,7 +10,7 @@ from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
 from abm.scenario import expression as ex
 from abm.scenario.parameters import Override, Values
-from odecheck.disease_free import disease_free_state, without_cases
+from odecheck.disease_free import disease_free_state, susceptible_state, without_cases
 from odecheck.meanfield import MeanField
 from odecheck.next_generation import NextGeneration
 from odecheck.reproduction import invasion
@@ -79,6 +79,18 @@ class Variation:
         return formulas
 
     @cached_property
+    def _sets_first(self) -> np.ndarray:
+        """Whether, in each city, the changes give the first state a count and not the rest."""
+        found = np.zeros(len(self.scenario.cities), dtype=bool)
+        for node, cells in self._formulas.items():
+            if ex.parameter_names(node) & self._affected:
+                found[[city for city, state in cells if state == 0]] = True
+        for name, city in self._located.values():
+            if name == f"initial.{self.scenario.states[0]}":
+                found[slice(None) if city is None else city] = True
+        return found
+
+    @cached_property
     def moves_dfe(self) -> bool:
         """Whether the changes can move the DFE."""
         field = self.field
@@ -135,9 +147,18 @@ class Variation:
         population = values.evaluate(ex.Parameter("population"), city=cities)
         if self._whole:
             table, population = np.floor(table + 0.5), np.floor(population + 0.5)
-        table[..., 0] = population - table[..., 1:].sum(axis=-1)  # the first state takes the rest
+        rest = population - table[..., 1:].sum(axis=-1)
+        if (unmet := self._sets_first & (abs(table[..., 0] - rest) > len(scenario.states))).any():
+            raise ScenarioError(
+                f"{scenario.source}: the initial counts of "
+                f"{scenario.cities[np.nonzero(unmet)[-1][0]]!r} do not add up to its population. "
+                f"Vary the population or another state, and let {scenario.states[0]} take the rest."
+            )
+        table[..., 0] = rest
         cases = np.isin(scenario.states, () if keep_cases else scenario.infected)
-        table[..., cases.argmin()] += table[..., cases].sum(axis=-1)
+        if cases.any():
+            susceptible = scenario.states.index(susceptible_state(scenario))
+            table[..., susceptible] += table[..., cases].sum(axis=-1)
         table[..., cases] = 0.0
         if (wrong := ~(table >= -len(scenario.states) / 2)).any():
             raise ScenarioError(

@@ -8,7 +8,7 @@ from experiments.extinction import later
 from experiments.extinction.early import early
 from experiments.extinction.request import Part, Request
 from experiments.report import Report, Status
-from odecheck.extinction import scope
+from odecheck.scope import require_infection
 
 PARTS: dict[str, tuple[str, Callable[[Request], Part]]] = {
     "early": ("Early extinction", early),
@@ -23,7 +23,7 @@ PARTS: dict[str, tuple[str, Callable[[Request], Part]]] = {
 
 def extinction_report(request: Request) -> Report:
     """Run the parts that were asked for, which must apply, or else all that apply."""
-    scope.require_infection(request.scenario)
+    require_infection(request.scenario)
     for name in request.only:
         if name not in PARTS:
             raise unknown("part", name, PARTS)

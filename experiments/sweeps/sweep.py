@@ -24,7 +24,7 @@ from experiments.sweeps.design import Design, Values, counts_people, make_design
 from experiments.sweeps.manifest import Manifest
 from experiments.sweeps.threads import Threads
 from experiments.sweeps.work import Study, is_scale, with_point
-from odecheck.next_generation import require_infection
+from odecheck.scope import require_infection
 
 POINTS_TRIED = 50
 

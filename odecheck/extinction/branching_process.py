@@ -9,7 +9,6 @@ It is solved for p, not for the chance 1 - p of dying out, so no digits are lost
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,11 +26,12 @@ from odecheck.extinction.result import Result
 from odecheck.extinction.traits import quadrature
 from odecheck.jacobian import Jacobian
 from odecheck.next_generation import NextGeneration
+from odecheck.premises import TRACE
+from odecheck.scope import warn
 from odecheck.steady import reachable
 
 _FAR = 0.02  # the share of people, or of R0, by which a start may differ from the DFE unremarked
 _MULTIPLIED_OUT = 2000
-_IMPORTS = "Imports are left out: this is the chance that the initial cases' own line ends."
 
 
 class _Equation:
@@ -109,7 +109,7 @@ class _Equation:
 def _can_recover(generation: NextGeneration) -> np.ndarray:
     """Say for each infected stratum whether its people can ever cease to be cases."""
     field, infected = generation.field, np.append(generation.scenario.strata.infected, False)
-    used = field.from_case & (field.rates(generation.dfe + 1e-100 * infected[:-1]) > 1e-50)
+    used = field.from_case & (field.rates(generation.dfe + TRACE * infected[:-1]) > 1e-50)
     within = used & infected[field.target]
     last = np.zeros(field.size, dtype=bool)
     last[field.source[used & ~within]] = True
@@ -172,24 +172,33 @@ class Branching(Result):
     def start_warning(self) -> str | None:
         """A sentence if the scenario's own start is far from the DFE, where this theory holds."""
         scenario, generation = self.scenario, self.generation
-        start = without_cases(scenario, scenario.initial)
-        own, settled = (scenario.strata.by_residence(x) for x in (start, generation.dfe))
+        first = at_own_start(generation)
+        own, settled = (scenario.strata.by_residence(x) for x in (first.dfe, generation.dfe))
         apart = np.abs(own - settled).sum() / 2 / max(own.sum(), settled.sum(), 1)
-        at_start = NextGeneration(scenario, generation.field, start).r0
-        if apart <= _FAR and math.isclose(at_start, self.r0, rel_tol=_FAR):
+        if apart <= _FAR and math.isclose(first.r0, self.r0, rel_tol=_FAR):
             return None
         return (
             f"The scenario's own start is far from the DFE: {apart:.0%} of people are in another "
-            f"state or city, and the reproduction number there is {at_start:.3g}, not "
+            f"state or city, and the reproduction number there is {first.r0:.3g}, not "
             f"{self.r0:.3g}. Runs from that start can die out more or less often."
         )
+
+
+def at_own_start(generation: NextGeneration) -> NextGeneration:
+    """Return the same theory with the uninfected held where the scenario starts them."""
+    scenario = generation.scenario
+    return NextGeneration(scenario, generation.field, without_cases(scenario, scenario.initial))
 
 
 def branching(scenario: Scenario) -> Branching:
     """Solve the branching process at the DFE, with travel, stages, ages and superspreading."""
     scope.require_constant_rates(scenario, "the branching process")
-    generation = NextGeneration(scenario)
-    equation = _Equation(generation)
+    return solved(NextGeneration(scenario))
+
+
+def solved(generation: NextGeneration) -> Branching:
+    """Solve the branching process of a linearised scenario."""
+    scenario, equation = generation.scenario, _Equation(generation)
     outbreak = np.zeros(scenario.strata.size)
     if generation.r0 > 1 + 1e-13 or equation.lifelong.any():
         if (going := equation.limit()) is None:
@@ -198,7 +207,11 @@ def branching(scenario: Scenario) -> Branching:
                 "Check for rates that differ by more than a factor of 1e10, or simulate."
             )
         outbreak[generation.infected] = equation.averaged(going)
-    notes = [_IMPORTS] if generation.imports else []
+    notes = []
+    if generation.imports:
+        notes.append(
+            "Imports are left out: this is the chance that the initial cases' own line ends."
+        )
     cases = np.bincount(scenario.strata.residence, scenario.initial * scenario.strata.infected)
     people = np.bincount(scenario.strata.residence, scenario.initial)
     if ((cases > 1) & (cases > 0.02 * people)).any():
@@ -218,10 +231,13 @@ def branching(scenario: Scenario) -> Branching:
 def extinction_probability(scenario: Scenario) -> float:
     """Return the chance that the initial cases die out, by the branching process at the DFE.
 
-    Raises `ScenarioError` for rates that change with time and for interventions, and warns that
-    imports are left out. `odecheck.extinction.branching` gives more.
+    Raises `ScenarioError` for rates that change with time and for interventions. Warns with
+    `TheoryWarning` of imports, of no cases or many, and of a start that is far from the DFE.
+    `odecheck.extinction.branching` gives more.
     """
     process = branching(scenario)
-    if process.generation.imports:
-        warnings.warn(_IMPORTS, stacklevel=2)
+    no_case = not scenario.initial[scenario.strata.infected].any()
+    doubt = "There is no case at time 0, so none can spread." if no_case else process.start_warning
+    for note in filter(None, [*process.notes, doubt]):
+        warn(scenario, note)
     return process.probability()

@@ -16,6 +16,7 @@ from odecheck.extinction import scope
 from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
 from odecheck.extinction.elimination import Elimination
 from odecheck.extinction.result import Result
+from odecheck.scope import require_infection, warn
 
 OPERATIONS = 1e10
 _OVERHEAD = 50_000  # the cost of one pass in Python, in operations
@@ -241,7 +242,10 @@ def mean_extinction_time(scenario: Scenario) -> float:
 
     Raises `ScenarioError` if the chain is too large, or its rates change with time.
     """
-    scope.require_infection(scenario)
+    require_infection(scenario)
     if not scenario.initial[scenario.strata.infected].any():
         return 0.0
-    return master_equation(scenario).mean_time
+    master = master_equation(scenario)
+    for note in master.notes:
+        warn(scenario, note)
+    return master.mean_time

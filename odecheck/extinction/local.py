@@ -15,6 +15,7 @@ from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import scope
 from odecheck.extinction.result import Result, columns
+from odecheck.scope import require_infection
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -95,7 +96,7 @@ def local_fadeouts(
     By residence a city's cases are its residents, wherever they are, as notifications count
     them. By location every visit by a case is an arrival and a fade-out.
     """
-    scope.require_infection(scenario)
+    require_infection(scenario)
     if by not in ("residence", "location"):
         raise unknown("way to count cases", str(by), ("residence", "location"))
     end, root, strata = scope.horizon(scenario, until), choose_seed(seed), scenario.strata

@@ -13,7 +13,7 @@ from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
 from odecheck import disease_free
 from odecheck.extinction import ensemble, scope
-from odecheck.extinction.branching_process import Branching, branching
+from odecheck.extinction.branching_process import Branching, at_own_start, branching, solved
 from odecheck.extinction.precision import half_width, sample
 from odecheck.extinction.result import Result, estimates_frame
 from odecheck.extinction.trough import ode_cases
@@ -118,6 +118,9 @@ def minor_outbreaks(
         process = branching(scenario)
         end = deciding_time(process) if until is None else scope.positive("until", until)
         settled = start if from_dfe else disease_free.from_dfe(scenario)
+        if not from_dfe and process.probability() == 1 and process.start_warning:
+            # The DFE can have no major outbreak, but there may be one on the way to it.
+            process, settled = solved(at_own_start(process.generation)), start
         level, separate = major_threshold(process, settled, end)
         if not separate:
             notes += (

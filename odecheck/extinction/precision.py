@@ -59,11 +59,10 @@ def sample(
 
 def skewed_mean(values: np.ndarray) -> Estimate:
     """Estimate the mean of positive, right-skewed values, by Student's interval on its log."""
-    plain = mean(values)
-    if not plain.value > 0:
+    if not (centre := float(values.mean())) > 0:
         return Estimate(0.0, 0.0, math.inf)
-    factor = math.exp(half_width(plain) / plain.value)
-    return Estimate(plain.value, plain.value / factor, plain.value * factor)
+    factor = math.exp(half_width(mean(values / centre)))  # the squares of tiny values underflow
+    return Estimate(centre, centre / factor, centre * factor)
 
 
 def skew_notes(values: np.ndarray) -> tuple[str, ...]:

@@ -8,15 +8,7 @@ from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, quoted
 from abm.scenario.scenario import Scenario
-
-
-def require_infection(scenario: Scenario) -> None:
-    """Refuse a scenario in which nothing could die out."""
-    if not scenario.infected:
-        raise ScenarioError(
-            f"{scenario.source}: no state is infected, so nothing can die out. "
-            "List the infected states under [disease] as `infected`."
-        )
+from odecheck.scope import require_infection
 
 
 def require_cases(scenario: Scenario) -> int:

@@ -86,7 +86,9 @@ class _Descent:
         ]
         chosen = np.array(copies, dtype=np.intp).ravel()
         self._alive = self._alive[going]
-        self._counts, self._time = self._stopped.counts[chosen], self._stopped.time[chosen]
+        self._counts = self._stopped.counts[chosen]
+        # A run that starts at time 0 gets the moves of that time, and these have had them.
+        self._time = np.maximum(self._stopped.time[chosen], np.finfo(float).tiny)
 
 
 def _place_levels(pilot: _Descent, cases: int) -> list[int]:

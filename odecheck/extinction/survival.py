@@ -54,11 +54,14 @@ class ExtinctionTimes(Result):
     @property
     def restricted_mean(self) -> Estimate:
         """The mean of the time capped at `until`: a lower bound on the mean if any is censored."""
-        capped = estimates.mean(np.minimum(self.times, self.until))
-        if self.censored < len(self.times):
-            return Estimate(capped.value, max(capped.low, 0.0), min(capped.high, self.until))
-        # A sample without spread does not show that no run could have ended.
-        return Estimate(self.until, self.until * (1 - self.extinct.high), self.until)
+        capped, ended = estimates.mean(np.minimum(self.times, self.until)), self.extinct
+        if not ended.value:  # a sample without spread does not show that no run could have ended
+            return Estimate(self.until, self.until * (1 - ended.high), self.until)
+        # When few runs end, or few last, Student's interval is too narrow for how many might.
+        saved = (self.until - capped.value) / ended.value
+        low = min(capped.low, self.until - saved * ended.high) if self.censored else capped.low
+        high = max(capped.high, self.until - saved * ended.low) if self.censored else capped.high
+        return Estimate(capped.value, max(low, 0.0), min(high, self.until))
 
     def quantile(self, share: float = 0.5) -> Estimate:
         """Return the time by which `share` of runs die out; infinite where that is past `until`.

@@ -98,3 +98,14 @@ def test_none_or_several_thresholds(beta, between, words):
     scenario = build("SI", "I", transitions, town(100), parameters={"x": 0.5})
     with pytest.raises(abm.ScenarioError, match=words):
         odecheck.threshold(scenario, "x", between)
+
+
+def test_a_count_for_the_first_state_is_not_ignored():
+    with pytest.raises(abm.ScenarioError, match="do not add up.*let S take the rest"):
+        odecheck.r0_batch(vaccinated(), {"initial.S": [100, 500]})
+    both = {"initial.S": [95, 495], "initial.R": [900, 500]}
+    assert odecheck.r0_batch(vaccinated(), both) == pytest.approx([0.3, 1.5])
+    cities = town(1000, S="s * population", R=400)
+    scenario = build("SIR", "I", ["S -> I : I / N", "I -> R : 0.3"], cities, parameters={"s": 0.6})
+    with pytest.raises(abm.ScenarioError, match="do not add up"):
+        odecheck.threshold(scenario, "s", (0, 1))

@@ -52,6 +52,13 @@ def test_a_closed_population_keeps_its_immunity():
     assert odecheck.r0(build("SIR", "I", SIR, town(1000, I=10, R=400))) == pytest.approx(1.8)
 
 
+def test_cases_are_not_put_back_among_the_immune_when_those_are_listed_first():
+    scenario = build("RSI", "I", SIR, town(1000, S=500, I=300))
+    assert odecheck.r0(scenario) == pytest.approx(2.4)
+    assert odecheck.r0_batch(scenario, {"initial.I": [100]}) == pytest.approx([1.8])
+    assert odecheck.from_dfe(scenario).initial.tolist() == [200, 500, 300]
+
+
 def test_competing_exits_split_the_population():
     scenario = build("SAB", "", ["S -> A : 3e-6", "S -> B : 1e-6"], town(1000))
     assert odecheck.dfe(scenario).loc["Town"].tolist() == pytest.approx([0, 750, 250])
@@ -174,9 +181,9 @@ def test_iterative_methods_agree_with_dense_ones(monkeypatch):
 
 
 def test_r0_is_before_interventions():
-    assert odecheck.r0(
-        sis(100, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}])
-    ) == pytest.approx(2)
+    scenario = sis(100, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}])
+    with pytest.warns(odecheck.TheoryWarning):
+        assert odecheck.r0(scenario) == pytest.approx(2)
 
 
 def test_starting_from_the_dfe_keeps_people_and_cases():

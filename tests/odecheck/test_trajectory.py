@@ -202,3 +202,10 @@ def test_an_infection_that_comes_back_has_no_final_size():
     assert odecheck.outbreak(france).infections == pytest.approx(1.009e6, abs=500)
     with pytest.raises(abm.ScenarioError, match="no final size"):
         odecheck.final_size(france)
+
+
+def test_a_strain_that_dwindles_beside_a_common_one_comes_back_on_time():
+    transitions = ["S -> A : 2 * A / N", "A -> S : 1", "S -> B : 8 * step(t - 80) * B / N"]
+    scenario = build("SABR", "AB", [*transitions, "B -> S : 1"], town(1000, A=500, B=1))
+    cases = odecheck.solve(scenario, [80, 100]).counts[:, 0, 2]
+    assert np.log(cases) == pytest.approx([-80, -20], abs=1e-4)

@@ -95,3 +95,11 @@ def test_a_small_town_gets_a_threshold_that_it_can_reach():
     assert runs.threshold == 13  # the ODE peaks at 400 (1 - (1 + log 1.5) / 1.5) + 0.7 = 25.9
     assert not runs.notes
     assert runs.share.high - runs.share.low <= 0.04
+
+
+def test_an_outbreak_on_the_way_to_an_immune_dfe_is_major():
+    transitions = ["S -> I : 3 * I / N", "I -> R : 1", "S -> R : 1e-4"]
+    scenario = build("SIR", "I", transitions, town(5000, I=1), duration=100)
+    assert odecheck.r0(scenario) == 0
+    found = extinction.minor_outbreaks(scenario, seed=1, from_dfe=False)
+    assert stats.binomtest(found.minor, 1000, 1 / 3).pvalue > 0.001

@@ -1,8 +1,10 @@
 import math
 
+import numpy as np
 import pytest
 
 from odecheck import extinction
+from odecheck.extinction import precision
 from tests.builders import build, sis, town
 from tests.odecheck.extinction.references import assert_covers, assert_near
 
@@ -41,3 +43,17 @@ def test_intervals_cover_at_their_rate():
     exact = extinction.master_equation(scenario).by_time(5)[0]
     every = [extinction.rare_extinction(scenario, 200, seed, 5) for seed in range(200)]
     assert_covers([exact in found.probability for found in every])
+
+
+def test_a_campaign_at_time_0_happens_once():
+    campaign = {"at": 0, "move": "I -> S", "fraction": 0.7}
+    scenario = build("SI", "I", ["I -> S : 0.2"], town(12, I=12), interventions=[campaign])
+    found = extinction.rare_extinction(scenario, seed=1, until=2)
+    assert_near(found.probability, (1 - 0.3 * math.exp(-0.4)) ** 12)
+
+
+def test_a_chance_whose_square_underflows_keeps_its_interval():
+    values = np.array([1.0, 2, 3, 4, 5])
+    plain, tiny = precision.skewed_mean(values), precision.skewed_mean(values * 1e-200)
+    assert tiny.high / tiny.value == pytest.approx(plain.high / plain.value)
+    assert plain.high > 5

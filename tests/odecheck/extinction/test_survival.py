@@ -2,12 +2,14 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import abm
 from odecheck import extinction
 from odecheck.extinction import ensemble, precision
+from odecheck.extinction.survival import ExtinctionTimes
 from tests.builders import build, sis, town
 from tests.odecheck.extinction.references import assert_covers
 
@@ -97,3 +99,17 @@ def test_extinction_is_not_elimination_while_imports_go_on():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(abm.ScenarioError, match=next(iter(arguments))):
         extinction.extinction_times(LONE_CASE, **arguments)
+
+
+@pytest.mark.parametrize("ended", [0.003, 0.997])
+def test_the_capped_mean_is_covered_when_few_runs_end_or_few_last(ended):
+    """Runs end at once or never, so the coverage is a binomial sum."""
+
+    def covers(count):
+        times = np.where(np.arange(1000) < count, 0.0, np.inf)
+        outcomes = pd.DataFrame({"extinction_time": times})
+        runs = ExtinctionTimes(scenario=LONE_CASE, outcomes=outcomes, until=1.0)
+        return 1 - ended in runs.restricted_mean
+
+    counts = np.flatnonzero(stats.binom.pmf(np.arange(1001), 1000, ended) > 1e-6)
+    assert sum(stats.binom.pmf(k, 1000, ended) for k in counts if covers(k)) > 0.93

@@ -1,0 +1,51 @@
+"""What the theory needs of a scenario, and the warnings for what it leaves out."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+from abm.errors import ScenarioError
+
+if TYPE_CHECKING:
+    from abm.scenario.scenario import Scenario
+
+
+class TheoryWarning(UserWarning):
+    """A result leaves out part of the scenario, or assumes something that is not true of it."""
+
+
+def require_infection(scenario: "Scenario") -> None:
+    """Refuse a scenario that has no infected state."""
+    if not scenario.infected:
+        raise ScenarioError(
+            f"{scenario.source}: no state is infected, so there is no R0 and nothing can die out. "
+            "List the infected states in disease.infected."
+        )
+
+
+def warn(scenario: "Scenario", message: str, stacklevel: int = 3) -> None:
+    """Give a `TheoryWarning`, at the line that called the caller."""
+    warnings.warn(f"{scenario.source}: {message}", TheoryWarning, stacklevel=stacklevel)
+
+
+def warn_of_interventions(scenario: "Scenario", result: str) -> None:
+    """Say that `result` is for the values before any intervention, if there is one."""
+    if scenario.interventions:
+        repeating = any(item.repeat > 1 for item in scenario.interventions)
+        warn(
+            scenario,
+            f"{result} leaves out the interventions, and is for the values before any. "
+            + "Some repeat: for a periodic R0, write them as rates, with mod(t, ...). " * repeating
+            + "If that is what you want, pass scenario.without('interventions').",
+            stacklevel=4,
+        )
+
+
+def warn_of_susceptibility(scenario: "Scenario") -> None:
+    """Say that the ODE misses the most susceptible being infected first, if people differ."""
+    if "susceptibility" in scenario.traits:
+        warn(
+            scenario,
+            "the ODE gives everyone the mean susceptibility, so it overstates the outbreaks of "
+            "people who differ. Simulate, or pass scenario.without('individuals').",
+            stacklevel=4,
+        )
