@@ -72,7 +72,7 @@ def command(
 ) -> None:
     """Work out R0, the equilibria, thresholds and sensitivities from the ODE."""
     from abm.engine.seeds import choose_seed
-    from experiments.analysis import Analysis
+    from experiments.findings.analyze import Analysis
     from experiments.sweeps.design import make_design
 
     output = shared.Output(out, as_json)

@@ -38,7 +38,7 @@ def command(
     Exits with 0 for a pass, 1 for a failure and 3 if it is inconclusive.
     """
     from abm import Scenario
-    from experiments.verdict import verdict_report
+    from experiments.findings.check import verdict_report
     from odecheck.verdict.validate import BUDGET, validate
 
     output = shared.Output(out, as_json)

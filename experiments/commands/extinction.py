@@ -56,8 +56,8 @@ def command(
     """
     from abm.engine.seeds import choose_seed
     from experiments.cluster import simulator
-    from experiments.extinction.report import extinction_report
-    from experiments.extinction.request import Request
+    from experiments.findings.extinction.report import extinction_report
+    from experiments.findings.extinction.request import Request
     from odecheck.extinction import scope
 
     output = shared.Output(out, as_json)

@@ -97,7 +97,7 @@ def command(
     """
     import odecheck
     from abm.tables import read_table
-    from experiments.fitting import fit_report
+    from experiments.findings.fit import fit_report
     from odecheck.fitting.cases import COLUMNS
 
     output, bounds = shared.Output(out, as_json), parse_bounds(written)

@@ -51,7 +51,7 @@ def command(
 
     import numpy as np
 
-    from experiments.run_report import run_report, with_history
+    from experiments.findings.run import run_report, with_history
 
     simulate = _simulator(scenario, replicates * points, scheduler)
     with shared.progress("Simulating") as advance:

@@ -57,7 +57,7 @@ def command(
     With --out the work is kept as it is done, and the same command finishes what is missing.
     Exits with 1 if some points failed.
     """
-    from experiments.sweeps.report import sweep_report
+    from experiments.findings.sweep import sweep_report
     from experiments.sweeps.sweep import FailedPointsWarning, sweep
 
     output = shared.Output(out, as_json, own_folder=True)

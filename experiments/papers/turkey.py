@@ -9,7 +9,7 @@ import pandas as pd
 import abm
 import odecheck
 from experiments.commands.script import run_study
-from experiments.fitting import parameter_table
+from experiments.findings.fit import parameter_table
 from experiments.papers.comparison import Number, paper_report, several
 from experiments.plots import papers as plots
 from experiments.plots import style

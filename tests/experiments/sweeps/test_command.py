@@ -7,8 +7,8 @@ from matplotlib import pyplot
 
 import experiments
 from experiments.cli import invoke
+from experiments.findings.sweep import sweep_report
 from experiments.plots import sweep as plots
-from experiments.sweeps.report import sweep_report
 
 QUICK = ["--replicates", "16", "--seed", "1", "--until", "20"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from abm import ScenarioError, estimates
-from experiments.extinction.request import EVENTS, Part, Request
+from experiments.findings.extinction.request import EVENTS, Part, Request
 from experiments.plots import extinction as plots
 from experiments.plots.style import time_label
 from experiments.report import Figure, Table

@@ -7,7 +7,7 @@ import pandas as pd
 
 from abm import Scenario
 from abm.engine.seeds import derive
-from experiments.extinction.request import Part, Request
+from experiments.findings.extinction.request import Part, Request
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
 from odecheck.disease_free import from_dfe, with_cases

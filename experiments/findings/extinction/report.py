@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from abm.errors import unknown
-from experiments.extinction import later
-from experiments.extinction.early import early
-from experiments.extinction.request import Part, Request
+from experiments.findings.extinction import later
+from experiments.findings.extinction.early import early
+from experiments.findings.extinction.request import Part, Request
 from experiments.report import Report, Status
 from odecheck.scope import require_infection
 
