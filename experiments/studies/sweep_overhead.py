@@ -9,8 +9,9 @@ import pandas as pd
 
 import abm
 from abm import estimates
-from experiments import cluster
 from experiments.commands.script import run_study
+from experiments.pools.chunks import LANES
+from experiments.pools.remote import connect
 from experiments.report import Report, Table
 from experiments.sweeps.sweep import sweep
 
@@ -26,9 +27,9 @@ def _cost_a_chunk(chunks: int, client: Any) -> list[float]:
     """Time a sweep in many chunks and in few. The runs are the same, so the rest is overhead."""
     scenario = abm.load("two-cities")
     each = max(chunks // POINTS, 2)
-    replicates = each * cluster.LANES
+    replicates = each * LANES
     costs = []
-    for size in (cluster.LANES, replicates):
+    for size in (LANES, replicates):
         with tempfile.TemporaryDirectory() as folder:
             before = _cpu_seconds(client)
             vary = {"g": f"0:0.1:{POINTS}"}
@@ -56,7 +57,7 @@ def study(
 ) -> Report:
     """Measure the CPU time that one more chunk costs, on threads and on a local Dask cluster."""
     repeats, rows = max(repeats, 2), []
-    with cluster.connect("local", 2) as pool:
+    with connect("local", 2) as pool:
         for repeat in range(-1, repeats):  # the first compiles, and is not counted
             threads, _ = _cost_a_chunk(chunks, None)
             rows.append([threads, *_cost_a_chunk(chunks, pool.client)])

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from experiments import cluster
+from experiments.pools import chunks, remote
+from experiments.pools.threads import Threads
 from experiments.sweeps.store import Chunk, Held, Store
 from experiments.sweeps.theory import cause
-from experiments.sweeps.threads import Threads
 from experiments.sweeps.work import Study, Task, compute
 
 FEWEST_CHUNKS = 256  # if there are runs enough: so a crash costs each thread under 0.4% of them
@@ -73,14 +73,14 @@ def _missing_chunks(store: Store, size: Callable[[], int]) -> Iterator[Chunk]:
         if Chunk(point) not in held.chunks:
             yield Chunk(point)
         for gap in _gaps(held, store.manifest.replicates):
-            for span in cluster.split(gap, size):
+            for span in chunks.split(gap, size):
                 yield Chunk(point, span)
 
 
 def fill(
     store: Store,
     study: Study,
-    pool: cluster.Cluster | Threads,
+    pool: remote.Cluster | Threads,
     size: int | None,
     advance: Callable[[int], None],
 ) -> None:
@@ -94,7 +94,7 @@ def fill(
     failed_at: dict[int, float] = {}
 
     def next_size() -> int:
-        return size or cluster.chunk_size(runs, pool.slots, FEWEST_CHUNKS)
+        return size or chunks.chunk_size(runs, pool.slots, FEWEST_CHUNKS)
 
     def tasks() -> Iterator[Task]:
         for chunk in _missing_chunks(store, next_size):

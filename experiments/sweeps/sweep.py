@@ -18,11 +18,11 @@ from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, quoted, unknown
 from abm.simulation import METHODS
 from abm.spreadsheet import write_csv
-from experiments import cluster
+from experiments.pools import remote
+from experiments.pools.threads import Threads
 from experiments.sweeps import schedule, store, summary
 from experiments.sweeps.design import Design, Values, counts_people, make_design
 from experiments.sweeps.manifest import Manifest
-from experiments.sweeps.threads import Threads
 from experiments.sweeps.work import Study, is_scale, with_point
 from odecheck.scope import require_infection
 
@@ -46,7 +46,7 @@ def sweep(
     from_dfe: bool = False,
     method: str = "exact",
     workers: int | None = None,
-    scheduler: cluster.Scheduler = None,
+    scheduler: remote.Scheduler = None,
     chunk_size: int | None = None,
     progress: Callable[[float, float], None] | None = None,
 ) -> pd.DataFrame:
@@ -92,7 +92,7 @@ def sweep(
                 pool = (
                     Threads(workers, meter.show)
                     if scheduler is None
-                    else connection.enter_context(cluster.connect(scheduler, workers))
+                    else connection.enter_context(remote.connect(scheduler, workers))
                 )
                 schedule.fill(chunks, study, pool, chunk_size, meter.advance)
         frame = summary.by_point(chunks)

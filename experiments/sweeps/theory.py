@@ -9,7 +9,7 @@ import numpy as np
 import abm
 import odecheck
 from abm.errors import ScenarioError
-from experiments.sweeps.threads import checkpoint
+from experiments.pools.threads import checkpoint
 from odecheck.integration import Integrator
 from odecheck.meanfield import MeanField
 

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 import abm
+from experiments.pools.threads import checkpoint
 from experiments.sweeps.design import counts_people
 from experiments.sweeps.store import Chunk, encode
 from experiments.sweeps.theory import theory_at
-from experiments.sweeps.threads import checkpoint
 from odecheck.disease_free import from_dfe
 
 SCALE = "scale"

@@ -15,6 +15,7 @@ import experiments
 from abm import ScenarioError, version
 from experiments import cluster
 from experiments.cli import invoke
+from experiments.pools import remote as pools
 from tests.builders import build, sis, town
 
 distributed = pytest.importorskip("distributed")
@@ -25,7 +26,7 @@ STUDY = {"vary": {"g": "0:0.1:6"}, "replicates": 64, "seed": 1, "until": 200}
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster.connect("local", 2) as pool:
+    with pools.connect("local", 2) as pool:
         yield pool.client
 
 
@@ -100,7 +101,7 @@ def test_a_worker_with_another_engine_is_refused(client, monkeypatch, tmp_path):
 
 def test_losing_a_worker_in_mid_sweep_loses_nothing(client, tmp_path, monkeypatch):
     experiments.sweep("two-cities", out=tmp_path / "local", **STUDY)
-    monkeypatch.setattr(cluster, "INLINE_BYTES", 0)  # so the scenario lives on the workers
+    monkeypatch.setattr(pools, "INLINE_BYTES", 0)  # so the scenario lives on the workers
     monkeypatch.chdir(tmp_path)  # the workers' directory is another, so they cannot see "remote"
     worker_processes(client)
     killed = []
@@ -127,28 +128,28 @@ def test_losing_a_worker_in_mid_sweep_loses_nothing(client, tmp_path, monkeypatc
 def test_a_task_that_kills_its_worker_fails_alone(client, monkeypatch):
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
     worker_processes(client)
-    pool = cluster.Cluster(client)
+    pool = pools.Cluster(client)
     ((_, result),) = pool.map(operator.call, os._exit, [1])
     assert isinstance(result, ScenarioError) and "workers died" in str(result)
     assert dict(pool.map(operator.mul, 2, range(20))) == {k: 2 * k for k in range(20)}
 
 
 def test_losing_the_scheduler_is_one_clear_error(monkeypatch, caplog):
-    with cluster.local_cluster(0) as empty, cluster.connect(empty.scheduler_address) as pool:
-        drain = cluster._drain
+    with pools.local_cluster(0) as empty, pools.connect(empty.scheduler_address) as pool:
+        drain = pools._drain
 
         def closing_drain(finished):
             empty.close()
             return drain(finished)
 
-        monkeypatch.setattr(cluster, "_drain", closing_drain)
+        monkeypatch.setattr(pools, "_drain", closing_drain)
         with caplog.at_level(logging.WARNING), pytest.raises(ScenarioError, match="was lost"):
             list(pool.map(max, 0, range(9)))
     assert "no workers yet" in caplog.text
 
 
 def test_an_address_where_nothing_listens_is_refused(monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(pools, "CONNECT_SECONDS", 0.3)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
