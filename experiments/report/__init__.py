@@ -1,5 +1,6 @@
 """A command's result, and its forms: text, JSON, and a folder with a page."""
 
-from experiments.report.model import Figure, Report, Status, Table
+from experiments.report.content import Figure, Status, Table
+from experiments.report.report import Report
 
 __all__ = ["Figure", "Report", "Status", "Table"]

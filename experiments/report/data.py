@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from abm.estimates import Estimate
-from experiments.report.model import Report
+from experiments.report.content import Content
 
 FORMAT = 1
 
@@ -64,7 +64,7 @@ def plain(value: Any) -> Any:
     return None if value is pd.NA or value is pd.NaT else str(value)
 
 
-def as_json(report: Report) -> str:
+def as_json(report: Content) -> str:
     """Return the whole report, but for its figures and bulk tables."""
     head = {
         "format": FORMAT,

@@ -5,7 +5,7 @@ import pandas as pd
 
 from abm import Scenario
 from experiments.plots.diagram import plot_flow_diagram
-from experiments.report.model import Figure, Table
+from experiments.report.content import Figure, Table
 from experiments.text import counted, number
 
 MOST_STATES_DRAWN = 24

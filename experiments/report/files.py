@@ -7,12 +7,12 @@ import numpy as np
 
 from experiments.plots.style import DOTS_AN_INCH, SETTINGS
 from experiments.report import description
-from experiments.report.data import flat
-from experiments.report.model import Figure, Report, Table
+from experiments.report.content import Content, Figure, Table
+from experiments.report.data import as_json, flat
 from experiments.report.page import page
 
 
-def write_files(report: Report, folder: Path) -> None:
+def write_files(report: Content, folder: Path) -> None:
     """Fill an empty folder with the tables, the figures, the scenario, the JSON and the page."""
     for table in report.tables:
         _save_table(table, folder)
@@ -22,7 +22,7 @@ def write_files(report: Report, folder: Path) -> None:
         (folder / "scenario.toml").write_text(report.scenario.to_toml(), encoding="utf-8")
     for name, write in report.files.items():
         write(folder / name)
-    (folder / "report.json").write_text(f"{report.to_json()}\n", encoding="utf-8")
+    (folder / "report.json").write_text(f"{as_json(report)}\n", encoding="utf-8")
     (folder / "report.html").write_text(page(report, folder), encoding="utf-8")
 
 

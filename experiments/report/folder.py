@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from abm.errors import ScenarioError
-from experiments.report.model import Report
+from experiments.report.content import Content
 
 INDEX = ".fadeout-report.json"  # the files of the report, with their hashes
 FORMAT = 1
@@ -61,7 +61,7 @@ def check_folder(folder: Path) -> None:
                 )
 
 
-def write_folder(report: Report, folder: Path, own_folder: bool = False) -> Path | None:
+def write_folder(report: Content, folder: Path, own_folder: bool = False) -> Path | None:
     """Write `report`, and return where the files that made way for it are, if any did.
 
     With `own_folder`, the last report's files are replaced unless somebody has edited them.

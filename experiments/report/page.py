@@ -9,8 +9,8 @@ from urllib.parse import quote
 from abm import Scenario
 from experiments.plots.style import DOTS_AN_INCH
 from experiments.report import description
+from experiments.report.content import Content, Figure, Table
 from experiments.report.equations import Equations
-from experiments.report.model import Figure, Report, Table
 from experiments.report.terminal import written_columns
 from experiments.text import printable
 
@@ -59,7 +59,7 @@ def _figure(figure: Figure, folder: Path) -> str:
     )
 
 
-def _opening(report: Report) -> list[str]:
+def _opening(report: Content) -> list[str]:
     notes = "".join(tag("li", note) for note in report.all_notes)
     return [
         tag("h1", report.title),
@@ -87,7 +87,7 @@ def _model(scenario: Scenario, folder: Path) -> list[str]:
     ]
 
 
-def _repeating(report: Report, folder: Path) -> list[str]:
+def _repeating(report: Content, folder: Path) -> list[str]:
     record = report.provenance
     command = record.pop("command")
     record |= {f"SHA-256 of {name}": text for name, text in record.pop("table_hashes", {}).items()}
@@ -107,12 +107,12 @@ def _repeating(report: Report, folder: Path) -> list[str]:
     ]
 
 
-def fragment(report: Report) -> str:
+def fragment(report: Content) -> str:
     """Return the finding, the notes and the tables, for a notebook."""
     return "\n".join([*_opening(report), *(_table(item) for item in report.tables if item.show)])
 
 
-def page(report: Report, folder: Path) -> str:
+def page(report: Content, folder: Path) -> str:
     """Return the page for a report whose other files are already in `folder`."""
     tables = [_table(table) for table in report.tables if table.show]
     style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")

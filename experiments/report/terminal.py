@@ -8,8 +8,8 @@ import pandas as pd
 from rich.cells import cell_len
 
 from abm.estimates import Estimate
+from experiments.report.content import Content, Table
 from experiments.report.data import with_index
-from experiments.report.model import Report, Table
 from experiments.text import cell, printable
 
 
@@ -50,7 +50,7 @@ def _table(table: Table) -> str:
     return "\n".join(lines)
 
 
-def as_text(report: Report) -> str:
+def as_text(report: Content) -> str:
     """Return the title, the finding, the tables, the notes and the seed."""
     record = report.provenance
     origin = [f"Fadeout {record['version']}"]

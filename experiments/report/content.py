@@ -1,6 +1,5 @@
 """What a report holds. Importing this is cheap."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -62,7 +61,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Report:
+class Content:
     """Everything that a command found. All text is plain; the writers escape it.
 
     Attributes:
@@ -106,27 +105,3 @@ class Report:
             record["scenario_digest"] = self.scenario.digest
             record["table_hashes"] = self.scenario.table_hashes
         return record | {"version": __version__, "engine_version": ENGINE_VERSION}
-
-    def __str__(self) -> str:
-        from experiments.report.terminal import as_text
-
-        return as_text(self)
-
-    def _repr_html_(self) -> str:
-        from experiments.report.page import fragment
-
-        return fragment(self)
-
-    def to_json(self) -> str:
-        """Return the report as strict JSON."""
-        from experiments.report.data import as_json
-
-        return as_json(self)
-
-    def write(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the page, tables and figures as `--out` does, and return the page's path."""
-        from experiments.report.folder import check_folder, write_folder
-
-        check_folder(Path(folder))
-        write_folder(self, Path(folder))
-        return Path(folder, "report.html")
