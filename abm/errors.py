@@ -1,6 +1,8 @@
 """The errors that a user's input can cause."""
 
 import difflib
+import math
+import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -22,6 +24,18 @@ def at(place: str) -> Iterator[None]:
         if str(error).startswith((f"{place}: ", f"{place}, line ")):
             raise
         raise type(error)(f"{place}: {error}") from None
+
+
+def reason(error: ScenarioError, place: str) -> str:
+    """Return an error's message without the `place` that `at` put in front."""
+    return str(error).removeprefix(f"{place}: ")
+
+
+def positive(name: str, value: float) -> float:
+    """Return an argument that must be a finite number above 0."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise ScenarioError(f"{name} is {quoted(value)}. Give a finite number above 0.")
+    return float(value)
 
 
 def place_in(source: str, line: int | str) -> str:

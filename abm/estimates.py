@@ -20,6 +20,10 @@ class Estimate:
     def __contains__(self, value: float) -> bool:
         return self.low <= value <= self.high
 
+    def within(self, least: float, most: float = math.inf) -> "Estimate":
+        """Return the estimate with its interval cut to the values that are possible."""
+        return Estimate(self.value, max(self.low, least), min(self.high, most), self.confidence)
+
     def __str__(self) -> str:
         return f"{self.value:.4g} ({self.low:.4g} to {self.high:.4g})"
 

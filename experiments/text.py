@@ -46,6 +46,17 @@ def cell(value: Any) -> str:
     return printable(value)
 
 
+def moment(time: float, unit: str, digits: int = 5) -> str:
+    """Write `day 5` or, with no unit, `time 5`."""
+    return f"{unit or 'time'} {number(time, digits)}"
+
+
+def with_unit(what: str, unit: str) -> str:
+    """Write `Time (days)` or, with no unit, `Time`."""
+    unit += "s" * (unit in ("hour", "day", "week", "fortnight", "month", "year", "generation"))
+    return f"{what} ({unit})" if unit else what
+
+
 def counted(amount: int, noun: str, plural: str = "") -> str:
     """Write `1 run` or `2 runs`."""
     return f"{amount:,} {noun if amount == 1 else plural or noun + 's'}"

@@ -80,8 +80,10 @@ def command(
     end, seed = shared.end_time(scenario, until), choose_seed(seed)
     thresholds = _ranges(scenario, "--threshold", threshold)
     diagrams = _ranges(scenario, "--bifurcation", [bifurcation] if bifurcation is not None else [])
-    axes = make_design(_named("--grid", grid), "grid", None, seed).axes if grid else ()
-    draws = _draws(scenario, _named("--draw", draw), samples, seed)
+    spans = shared.by_name("--grid", grid, "NAME=VALUES, such as g=0:0.1:12")
+    axes = make_design(spans, "grid", None, seed).axes if spans else ()
+    laws = shared.by_name("--draw", draw, "NAME=LAW, such as g=uniform:0:0.1")
+    draws = _draws(scenario, laws, samples, seed)
 
     analysis, small = Analysis(scenario), scenario.strata.size <= SMALL
     analysis.basics()
@@ -113,26 +115,13 @@ def command(
     output.emit(analysis.report())
 
 
-def _named(option: str, texts: Sequence[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for text in texts or ():
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        if not name or not value or name in found:
-            raise ScenarioError(
-                f"{option} {quoted(text)} cannot be used. Write NAME=..., such as g=0:0.1, "
-                "and give each name once."
-            )
-        found[name] = value
-    return found
-
-
 def _ranges(
     scenario: "Scenario", option: str, texts: Sequence[str] | None
 ) -> dict[str, tuple[float, float]]:
     from odecheck.variation import checked_range
 
     ranges = {}
-    for name, text in _named(option, texts).items():
+    for name, text in shared.by_name(option, texts, "NAME=LOW:HIGH, such as g=0:0.1").items():
         with at(f"{option} {name}"):
             scenario.locate(name)
             ranges[name] = checked_range(text.split(":"))

@@ -45,8 +45,8 @@ def command(
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     if until is not None:
         data = scenario.to_dict() | {"duration": shared.end_time(scenario, until)}
-        scenario = Scenario(data, scenario.source, table_hashes=scenario.table_hashes)
-    hidden = shared.parse_settings(agent_settings)
+        scenario = Scenario(data, scenario.source, (), scenario.notes, scenario.table_hashes)
+    hidden = shared.parse_settings(agent_settings, "--set-agents")
     with shared.progress("Checking") as advance:
         verdict = validate(
             scenario,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from abm.errors import unknown
+from abm.errors import positive, unknown
 from experiments.commands import options, shared
 
 Only = Annotated[
@@ -55,16 +55,16 @@ def command(
     Every method that applies is used, and the notes say why any was left out.
     """
     from abm.engine.seeds import choose_seed
+    from abm.simulation import METHODS
     from experiments.cluster import simulator
     from experiments.findings.extinction.report import extinction_report
     from experiments.findings.extinction.request import Request
-    from odecheck.extinction import scope
 
     output = shared.Output(out, as_json)
-    if method not in ("exact", "leap"):
-        raise unknown("method", method, ("exact", "leap"))
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     if precision is not None:
-        scope.positive("--precision", precision)
+        positive("--precision", precision)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
     with simulator(scheduler, workers) as simulate, shared.progress("Simulating") as advance:

@@ -55,19 +55,14 @@ Decimal = Annotated[
 ]
 
 
-def parse_bounds(written: Sequence[str]) -> dict[str, tuple[float, float]]:
+def _parse_bounds(written: Sequence[str]) -> dict[str, tuple[float, float]]:
     """Read each `NAME=LOW:HIGH` of `--fit`."""
-    bounds = {}
-    for text in written:
-        name, _, ends = (part.strip() for part in text.rpartition("="))
-        if name in bounds:
-            raise ScenarioError(f"--fit gives {quoted(name)} twice. Keep one.")
+    bounds, form = {}, "NAME=LOW:HIGH with two numbers, such as beta=0.1:2"
+    for name, ends in shared.by_name("--fit", written, form).items():
         try:
-            low, high = map(float, ends.split(":") if name else ())
+            low, high = map(float, ends.split(":"))
         except ValueError:
-            raise ScenarioError(
-                f"--fit {quoted(text)}: write NAME=LOW:HIGH with two numbers, as in beta=0.1:2."
-            ) from None
+            raise ScenarioError(f"--fit {quoted(f'{name}={ends}')}: write {form}.") from None
         bounds[name] = low, high
     return bounds
 
@@ -100,7 +95,7 @@ def command(
     from experiments.findings.fit import fit_report
     from odecheck.fitting.cases import COLUMNS
 
-    output, bounds = shared.Output(out, as_json), parse_bounds(written)
+    output, bounds = shared.Output(out, as_json), _parse_bounds(written)
     scenario = shared.load_scenario(source, settings, scale)
     table = read_table(cases, COLUMNS, sheet=sheet, encoding=encoding, decimal=decimal)
     with shared.progress("Fitting") as advance:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from abm.errors import ScenarioError, quoted
+from abm.errors import ScenarioError, positive, quoted
 from experiments.commands.process import say, show, typed_command
 from experiments.report import Report
 from experiments.report.folder import check_folder, write_folder
@@ -24,15 +24,23 @@ if TYPE_CHECKING:
 Advance = Callable[[float, float], None]
 
 
-def parse_settings(settings: Sequence[str] | None) -> dict[str, float | str]:
-    """Read each `NAME=VALUE` of `--set`. A value is a number or an expression."""
-    values: dict[str, float | str] = {}
-    for setting in settings or ():
-        name, _, value = (part.strip() for part in setting.rpartition("="))
+def by_name(option: str, texts: Sequence[str] | None, form: str) -> dict[str, str]:
+    """Split each `NAME=...` given to a repeatable option. `form` says how to write one."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
         if not name or not value:
-            raise ScenarioError(f"--set {quoted(setting)}: write NAME=VALUE or CITY.NAME=VALUE.")
-        if name in values:
-            raise ScenarioError(f"--set gives {quoted(name)} twice. Keep one.")
+            raise ScenarioError(f"{option} {quoted(text)}: write {form}.")
+        if name in found:
+            raise ScenarioError(f"{option} gives {quoted(name)} twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def parse_settings(settings: Sequence[str] | None, option: str = "--set") -> dict[str, float | str]:
+    """Read each `NAME=VALUE` of `option`. A value is a number or an expression."""
+    values: dict[str, float | str] = {}
+    for name, value in by_name(option, settings, "NAME=VALUE or CITY.NAME=VALUE").items():
         try:
             number = float(value)
             values[name] = int(number) if number.is_integer() and abs(number) < 2**53 else number
@@ -65,9 +73,7 @@ def load_scenario(
 
 def end_time(scenario: "Scenario", until: float | None) -> float:
     """Return `--until`, checked, or else the scenario's duration."""
-    if until is not None and not 0 < until < math.inf:
-        raise ScenarioError(f"--until {until:g} cannot be used. Give a finite time after 0.")
-    return float(scenario.duration if until is None else until)
+    return float(scenario.duration) if until is None else positive("--until", until)
 
 
 @contextmanager

@@ -1,12 +1,11 @@
 """`fadeout sweep`."""
 
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abm.errors import ScenarioError, quoted
+from abm.errors import ScenarioError
 from experiments.commands import options, shared
 from experiments.commands.process import say
 
@@ -61,7 +60,7 @@ def command(
     from experiments.sweeps.sweep import FailedPointsWarning, sweep
 
     output = shared.Output(out, as_json, own_folder=True)
-    ranges = _parse(vary)
+    ranges = shared.by_name("--vary", vary, "NAME=VALUES, such as g=0:0.1:12")
     scenario = shared.load_scenario(source, settings, scale)
     _refuse_overridden(scenario, list(ranges), list(shared.parse_settings(settings)))
     try:
@@ -88,18 +87,6 @@ def command(
             say("What was finished is kept. The same command does the rest.")
         raise
     output.emit(sweep_report(scenario, summary))
-
-
-def _parse(vary: Sequence[str]) -> dict[str, str]:
-    ranges: dict[str, str] = {}
-    for text in vary:
-        name, _, values = (part.strip() for part in text.rpartition("="))
-        if not name or not values:
-            raise ScenarioError(f"--vary {quoted(text)}: write NAME=VALUES, such as g=0:0.1:12.")
-        if name in ranges:
-            raise ScenarioError(f"--vary gives {quoted(name)} twice. Put its values in one list.")
-        ranges[name] = values
-    return ranges
 
 
 def _refuse_overridden(scenario: "Scenario", varied: list[str], settings: list[str]) -> None:

@@ -1,13 +1,12 @@
 """`fadeout view`."""
 
 import importlib.util
-import math
 import threading
 from typing import Annotated
 
 import typer
 
-from abm.errors import ScenarioError
+from abm.errors import ScenarioError, positive
 from experiments.commands import options, shared
 from experiments.commands.process import say, show
 
@@ -39,8 +38,8 @@ def command(
         raise ScenarioError(
             "the viewer needs the viz extra. In Fadeout's folder, run: pip install '.[viz]'"
         )
-    if step is not None and not 0 < step < math.inf:
-        raise ScenarioError(f"--step {step:g} cannot be used. Give a finite time above 0.")
+    if step is not None:
+        positive("--step", step)
     say("Preparing the viewer...")
     from abm.engine.seeds import choose_seed
     from experiments.viewer.server import listen, serve

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import odecheck
-from abm import Scenario, ScenarioError
-from abm.errors import RateError
+from abm import Scenario, ScenarioError, estimates
+from abm.errors import RateError, reason
 from experiments.plots import theory as plots
 from experiments.report import Figure, Report, Table
-from experiments.text import counted, number
+from experiments.text import counted, moment, number
 from odecheck.batch import Progress
 from odecheck.diagram import Diagram, as_frame
 from odecheck.disease_free import city_table, disease_free_state
@@ -54,13 +54,12 @@ class Analysis:
         except RateError:
             raise
         except ScenarioError as error:
-            reason = str(error).removeprefix(f"{self.scenario.source}: ")
-            if (reason := reason[0].upper() + reason[1:]) not in self.findings:
-                (self.notes if into is None else into).append(reason)
+            why = reason(error, self.scenario.source)
+            if (why := why[0].upper() + why[1:]) not in self.findings:
+                (self.notes if into is None else into).append(why)
 
     def _time(self, time: float) -> str:
-        unit = self.scenario.time_unit
-        return f"{unit} {number(time, 4)}" if unit else f"t = {number(time, 4)}"
+        return moment(time, self.scenario.time_unit, digits=4)
 
     def _per_time(self) -> str:
         return f"per {self.scenario.time_unit or 'unit of time'}"
@@ -269,8 +268,6 @@ class Analysis:
 
     def draws(self, values: Mapping[str, np.ndarray], seed: int, progress: Progress) -> None:
         """Add R0 over random draws of parameters."""
-        from abm import estimates
-
         r0, self.seed = odecheck.r0_batch(self.scenario, values, progress), seed
         low, high = np.quantile(r0, [0.025, 0.975], method="nearest")
         with np.errstate(invalid="ignore"):

@@ -14,7 +14,7 @@ from abm.estimates import Estimate
 from abm.results.runs import Runs, Summary
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
-from experiments.text import cell, counted, number
+from experiments.text import cell, counted, moment, number
 
 SPREADSHEET_ROWS = 1_048_575
 
@@ -72,13 +72,12 @@ def _kind(runs: Runs | Summary) -> str:
 
 
 def _moment(runs: Runs | Summary) -> str:
-    return f"{runs.scenario.time_unit or 'time'} {number(runs.times[-1])}"
+    return moment(runs.times[-1], runs.scenario.time_unit)
 
 
 def _mean(sample: np.ndarray) -> Estimate:
     """Estimate the mean of something that cannot be negative."""
-    estimate = estimates.mean(sample)
-    return replace(estimate, low=0.0) if estimate.low < 0 else estimate
+    return estimates.mean(sample).within(0.0)
 
 
 def _outcomes(runs: Runs | Summary) -> dict[str, tuple[str, Estimate]]:
@@ -94,8 +93,7 @@ def _outcomes(runs: Runs | Summary) -> dict[str, tuple[str, Estimate]]:
         found["faded_out"] = "Share of runs with a fade-out", share(faded)
         if faded.any():
             among = "" if faded.all() else f", in the {counted(int(faded.sum()), 'run')} with one"
-            first = _mean(runs.extinction_time[faded])
-            first = replace(first, high=min(first.high, float(runs.times[-1])))
+            first = estimates.mean(runs.extinction_time[faded]).within(0.0, float(runs.times[-1]))
             found["first_fadeout_time"] = f"Time of the first fade-out{among}", first
         if runs.scenario.last_import > -np.inf:
             found["fadeouts"] = "Fade-outs", _mean(runs.fadeouts)

@@ -72,8 +72,7 @@ def plot_states(
 def plot_panels(runs: Ensemble) -> list["Axes"]:
     """Draw `plot_states` for each of a few cities, or for all together, with the cases apart."""
     scenario = runs.scenario
-    healthy = [state for state in scenario.states if state not in scenario.infected]
-    groups = [group for group in (scenario.infected, healthy) if group]
+    groups = [group for group in (scenario.infected, style.uninfected(scenario)) if group]
     cities = scenario.cities if len(scenario.cities) <= MOST_PANELS else (None,)
     panels = iter(style.panels(len(cities) * len(groups), len(groups), (4.4, 2.6)))
     return [plot_states(runs, city, group, next(panels)) for city in cities for group in groups]

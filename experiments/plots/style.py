@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
-from experiments.text import printable
+from experiments.text import printable, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,21 +45,19 @@ def label(text: object, most: int = 60) -> str:
 
 def time_label(scenario: "Scenario", what: str = "Time") -> str:
     """Return an axis label with the scenario's unit, such as `Time (days)`."""
-    return with_unit(what, scenario.time_unit)
+    return with_unit(what, label(scenario.time_unit))
 
 
-def with_unit(what: str, unit: str) -> str:
-    """Return an axis label with a unit of time, for a result that keeps no scenario."""
-    unit += "s" * (unit in ("hour", "day", "week", "fortnight", "month", "year", "generation"))
-    return f"{what} ({label(unit)})" if unit else what
+def uninfected(scenario: "Scenario") -> list[str]:
+    """Return the states that are not cases, which figures draw on a scale of their own."""
+    return [state for state in scenario.states if state not in scenario.infected]
 
 
 def state_colours(scenario: "Scenario") -> dict[str, str]:
     """Return each state's colour: warm for the infected, cool for the rest."""
-    healthy = [state for state in scenario.states if state not in scenario.infected]
     warm = itertools.cycle((VERMILION, ORANGE, PURPLE, "#882255", YELLOW))
     cool = itertools.cycle((BLUE, GREEN, SKY, GREY, "#332288", "#999933"))
-    colours = dict(zip(healthy, cool, strict=False))
+    colours = dict(zip(uninfected(scenario), cool, strict=False))
     colours |= zip(reversed(scenario.infected), warm, strict=False)
     return {state: colours[state] for state in scenario.states}
 

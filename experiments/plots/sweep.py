@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from experiments.plots import style
+from experiments.text import with_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +40,7 @@ def threshold_brackets(summary: "pd.DataFrame", name: str) -> list[tuple[float, 
 def _name(summary: "pd.DataFrame", outcome: str) -> str:
     name = NAMES.get(outcome) or style.label(outcome)
     unit = summary.attrs["scenario"]["time_unit"]
-    return style.with_unit(name, unit) if outcome.endswith("time") else name
+    return with_unit(name, style.label(unit)) if outcome.endswith("time") else name
 
 
 def _finite(column: "pd.Series") -> np.ndarray:

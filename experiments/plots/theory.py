@@ -19,8 +19,8 @@ def plot_solution(solution: "Solution") -> list["Axes"]:
     """Draw the people in each state over time: the uninfected and the cases on their own axes."""
     scenario, people = solution.scenario, solution.counts.sum(axis=1)
     colours = style.state_colours(scenario)
-    healthy = [state for state in scenario.states if state not in scenario.infected]
-    groups = {k: v for k, v in (("People", healthy), ("Cases", scenario.infected)) if v}
+    both = {"People": style.uninfected(scenario), "Cases": scenario.infected}
+    groups = {quantity: states for quantity, states in both.items() if states}
     axes = style.panels(len(groups), size=(4.2, 3.2))
     for ax, (quantity, states) in zip(axes, groups.items(), strict=True):
         for state in states:

@@ -11,12 +11,11 @@ import pandas as pd
 
 import abm
 from abm import estimates
-from abm.engine.seeds import choose_seed, derive
+from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.tables import read_table
 from experiments.commands.script import run_study
 from experiments.plots import style
 from experiments.report import Figure, Report, Status, Table
-from odecheck.extinction import scope
 
 BANDS = (0, 10_000, 25_000, 50_000, 100_000, 200_000, 300_000, 600_000, math.inf)
 IMPORTS = (0.02, 0.025, 0.03, 0.035, 0.04, 0.05)  # cases a year, over the root of the population
@@ -117,8 +116,7 @@ def by_band(towns: pd.DataFrame, sizes: np.ndarray, shares: np.ndarray) -> pd.Da
 
 
 def _mean_share(shares: np.ndarray) -> abm.Estimate:
-    found = estimates.mean(shares.round(9))
-    return abm.Estimate(found.value, max(found.low, 0.0), min(found.high, 1.0))
+    return estimates.mean(shares.round(9)).within(0.0, 1.0)
 
 
 def critical_size(sizes: np.ndarray, shares: np.ndarray) -> abm.Estimate | None:
@@ -162,8 +160,8 @@ def study(
     """
     if not 0 < reporting <= 1:
         raise abm.ScenarioError(f"reporting is {reporting:g}. Give a share above 0 and up to 1.")
-    scope.whole("years", years)
-    scope.whole("replicates", replicates, 2)
+    whole_number(years, "years", 1)
+    whole_number(replicates, "replicates", 2)
     towns, notes = read_observations(observations) if observations else (None, [])
     span = [1000, 3_000_000, *([] if towns is None else towns["population"])]
     grid = np.array(sizes or np.geomspace(min(span), max(span), 17).round(), dtype=int)

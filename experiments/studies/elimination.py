@@ -12,13 +12,12 @@ from scipy import optimize
 
 import abm
 import odecheck
-from abm.engine.seeds import choose_seed, derive
+from abm.engine.seeds import choose_seed, derive, whole_number
 from experiments.commands.script import run_study
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
 from odecheck import extinction
 from odecheck.disease_free import with_cases
-from odecheck.extinction import scope
 
 FRANCE_SCALE = 0.01
 CASES = 100  # at the start of the runs that time elimination
@@ -169,7 +168,7 @@ def study(
 ) -> Report:
     """Vary coverage, its unevenness and travel in France's six regions and in the two cities."""
     root, varied = choose_seed(seed), list(factors())
-    scope.whole("points", points, 2)
+    whole_number(points, "points", 2)
     seeded = {"France": "Toulouse", "Two cities": "A"}
     results: dict[str, list] = {model: [] for model in seeded}
     for number, factor in enumerate(varied):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from abm import estimates
-from abm.estimates import Estimate
 from experiments.sweeps.store import Held, Store, decode
 from odecheck.extinction.survival import ExtinctionTimes
 
@@ -27,11 +26,6 @@ def column_of(name: str) -> str:
     return f"parameter.{name}" if name in taken else name
 
 
-def _mean_count(sample: np.ndarray) -> Estimate:
-    mean = estimates.mean(sample)
-    return Estimate(mean.value, float(np.maximum(mean.low, 0)), mean.high)
-
-
 def _statistics(runs: dict[str, np.ndarray], until: float) -> dict[str, float]:
     # A stored sweep is read without building its scenario, which these estimates do not use.
     times = ExtinctionTimes(scenario=cast(Any, None), outcomes=pd.DataFrame(runs), until=until)
@@ -39,8 +33,8 @@ def _statistics(runs: dict[str, np.ndarray], until: float) -> dict[str, float]:
         "extinct_share": times.extinct,
         "extinction_time": times.quantile(0.5),
         "restricted_mean_time": times.restricted_mean,
-        "final_size": _mean_count(runs["final_size"]),
-        "peak": _mean_count(runs["peak"]),
+        "final_size": estimates.mean(runs["final_size"]).within(0.0),
+        "peak": estimates.mean(runs["peak"]).within(0.0),
     }
     return {
         name + end: float(f"{number:.10g}")

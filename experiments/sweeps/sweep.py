@@ -1,7 +1,5 @@
 """Run a sweep, or read one from its folder."""
 
-import math
-import numbers
 import os
 import tempfile
 import warnings
@@ -15,7 +13,7 @@ import pandas as pd
 import abm
 from abm import version
 from abm.engine.seeds import choose_seed, whole_number
-from abm.errors import ScenarioError, quoted, unknown
+from abm.errors import ScenarioError, positive, unknown
 from abm.simulation import METHODS
 from abm.spreadsheet import write_csv
 from experiments.pools import remote
@@ -121,8 +119,7 @@ def _check_settings(until: Any, method: str, replicates: Any, **optional: Any) -
     counts = {name: count for name, count in optional.items() if count is not None}
     for name, count in {"replicates": replicates, **counts}.items():
         whole_number(count, name, 1)
-    if not (isinstance(until, numbers.Real) and 0 < float(until) < math.inf):
-        raise ScenarioError(f"until is {quoted(until)}. Make it a finite time after 0.")
+    positive("until", until)
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import abm
 import odecheck
-from abm.errors import ScenarioError
+from abm.errors import ScenarioError, reason
 from experiments.pools.threads import checkpoint
 from odecheck.integration import Integrator
 from odecheck.meanfield import MeanField
@@ -44,7 +44,7 @@ def theory_at(scenario: abm.Scenario, until: float) -> dict[str, Any]:
 def cause(error: Exception, scenario: abm.Scenario) -> str:
     """Return an error's message without the scenario's path, which may differ on resuming."""
     if isinstance(error, ScenarioError):
-        return str(error).removeprefix(f"{scenario.source}: ")
+        return reason(error, scenario.source)
     return f"{type(error).__name__}: {error}"
 
 

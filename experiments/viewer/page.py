@@ -16,7 +16,7 @@ from abm import ScenarioError
 from experiments.plots import style
 from experiments.plots.live import plot_so_far
 from experiments.plots.network import plot_network
-from experiments.text import counted, number
+from experiments.text import counted, moment
 from experiments.viewer.model import Session, ViewedModel
 from experiments.viewer.setup import NOTCHES, Choice, Setup
 
@@ -60,8 +60,7 @@ def cities(model: ViewedModel, figure: Figure) -> None:
 def curves(model: ViewedModel, figure: Figure) -> None:
     """Draw the run so far over the ODE, with the cases on their own scale."""
     scenario, (times, counts) = model.choice.scenario, model.ode
-    healthy = [state for state in scenario.states if state not in scenario.infected]
-    groups = [group for group in (scenario.infected, healthy) if group]
+    groups = [group for group in (scenario.infected, style.uninfected(scenario)) if group]
     figure.subplots_adjust(left=0.16, right=0.86, bottom=0.12, top=0.91)
     run = tuple(map(np.array, zip(*model.totals, strict=True)))
     for ax, group in zip(np.ravel(figure.subplots(len(groups), sharex=True)), groups, strict=True):
@@ -77,7 +76,7 @@ def Status(model: ViewedModel) -> None:
     scenario = model.choice.scenario
     now, totals = model.totals[-1]
     cases = int(totals[np.isin(scenario.states, scenario.infected)].sum())
-    clock = f"{scenario.time_unit or 'time'} {number(now)}"
+    clock = moment(now, scenario.time_unit)
     with solara.Row(gap="2.5em", style={"font-size": "1.25rem", "flex-wrap": "wrap"}):
         solara.Text(model.choice.r0, classes=["r0"], style={"font-weight": "bold"})
         solara.Text(clock + " (the end)" * model.ended, classes=["clock"])

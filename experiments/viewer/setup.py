@@ -9,6 +9,7 @@ import numpy as np
 
 import odecheck
 from abm import Scenario, ScenarioError
+from abm.errors import reason
 from experiments.plots.network import city_positions
 from experiments.text import number
 
@@ -138,7 +139,7 @@ class Choice:
         try:
             text = f"R0 = {odecheck.r0(self.scenario):.3f}"
         except ScenarioError as error:
-            return f"No R0: {str(error).removeprefix(f'{self.scenario.source}: ')}"
+            return f"No R0: {reason(error, self.scenario.source)}"
         return text + " before interventions" * bool(self.scenario.interventions)
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 from abm import ScenarioError
 from abm.engine.particles import advance
 from abm.engine.seeds import derive
+from abm.errors import reason
 from odecheck.next_generation import NextGeneration
 from odecheck.verdict.comparison import Comparison, Part, growth_needed, half_widths
 from odecheck.verdict.trial import Trial
@@ -79,8 +80,8 @@ def check_offspring(trial: Trial) -> Part:
         dominant = np.zeros(len(theory.dfe))
         dominant[theory.births] = theory.eigenvector
     except ScenarioError as error:
-        reason = str(error).removeprefix(f"{trial.theory.source}: ").partition(". ")[0]
-        return Part(NAME, f"{reason[0].upper()}{reason[1:]}.")
+        why = reason(error, trial.theory.source).partition(". ")[0]
+        return Part(NAME, f"{why[0].upper()}{why[1:]}.")
     scenario, strata = trial.theory, trial.theory.strata
     seeds = _seeds(theory, dominant, trial.seed)
     if not seeds:

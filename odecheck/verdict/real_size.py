@@ -109,13 +109,13 @@ def _mean_and_spread(runs: Runs, ode: Solution) -> Iterator[str]:
         sample, expected = sample[..., state], expected[:, state]
     at = int(np.abs(sample.mean(axis=0) - expected).argmax())
     # The time is the worst of many, so its interval is one of as many that hold together.
-    centre = mean(sample[:, at], 1 - 0.05 / len(ode.times))
+    centre = mean(sample[:, at], 1 - 0.05 / len(ode.times)).within(0.0)
     if centre.low - 0.5 <= expected[at] <= centre.high + 0.5:
         yield f"The mean of {len(sample)} runs' {what} cannot be told from the ODE at any time."
     else:
         yield (
             f"The ODE is not the mean: at t = {ode.times[at]:.4g} it has {_amount(expected[at])} "
-            f"{what}, and the runs {_amount(centre.value)} ({_amount(max(centre.low, 0))} to "
+            f"{what}, and the runs {_amount(centre.value)} ({_amount(centre.low)} to "
             f"{_amount(centre.high)}) on average."
         )
     at = int(sample.std(axis=0).argmax())

@@ -97,7 +97,7 @@ def test_what_r0_leaves_out_is_said(analyze, scenario, r0, words):
     ("words", "cause"),
     [
         (["--threshold", "bta=0:1"], "Did you mean 'beta'"),
-        (["--threshold", "beta"], "Write NAME="),
+        (["--threshold", "beta"], "write NAME=LOW:HIGH"),
         (["--threshold", "beta=-1:1"], "negative"),
         (["--bifurcation", "beta=1"], "two finite numbers"),
         (["--draw", "beta=gauss:1:2"], "uniform:LOW:HIGH"),

@@ -9,9 +9,8 @@ import pandas as pd
 from abm import ScenarioError, estimates
 from experiments.findings.extinction.request import EVENTS, Part, Request
 from experiments.plots import extinction as plots
-from experiments.plots.style import time_label
 from experiments.report import Figure, Table
-from experiments.text import cell, number
+from experiments.text import cell, number, with_unit
 from odecheck import extinction
 from odecheck.extinction import scope
 from odecheck.extinction.particles import settling_time
@@ -46,13 +45,12 @@ def times(request: Request) -> Part:
             f" {runs.censored:,} were still going at the end, and are censored there; "
             "inf is a time past the end."
         )
+    title = with_unit("Time to extinction", request.scenario.time_unit)
     saved = curve if exact is None else curve.assign(exact=exact)
     return Part(
         finding,
         [
-            _table(
-                "extinction_time", time_label(request.scenario, "Time to extinction"), runs, caption
-            ),
+            _table("extinction_time", title, runs, caption),
             Table("survival", "Survival curve", saved, show=False),
             Table("runs", "Each run", runs.outcomes, show=False),
         ],

@@ -11,7 +11,7 @@ import numpy as np
 from abm import Scenario, ScenarioError
 from abm.engine.particles import advance
 from abm.engine.seeds import derive
-from abm.errors import RateError
+from abm.errors import RateError, reason
 from experiments.report import Figure, Table
 from odecheck.extinction import exact
 from odecheck.extinction.ensemble import Simulate
@@ -145,6 +145,5 @@ class Request:
             raise
         except ScenarioError as refusal:
             if notes is not None:
-                reason = str(refusal).removeprefix(f"{self.scenario.source}: ")
-                notes.append(f"{what} left out: {reason}")
+                notes.append(f"{what} left out: {reason(refusal, self.scenario.source)}")
             return None
