@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from abm.errors import ScenarioError, quoted
 from experiments.commands import options, shared
+
+if TYPE_CHECKING:
+    from abm import Scenario
 
 Cases = Annotated[
     Path,
@@ -67,6 +70,20 @@ def _parse_bounds(written: Sequence[str]) -> dict[str, tuple[float, float]]:
     return bounds
 
 
+def _at_fixed_dfe(scenario: "Scenario", fitted: Sequence[str]) -> "Scenario":
+    """Start at the DFE, unless the fit would move it and leave the start behind."""
+    from odecheck.disease_free import from_dfe
+    from odecheck.variation import Variation
+
+    for key in fitted:
+        if Variation(scenario, [key]).moves_dfe:
+            raise ScenarioError(
+                f"--from-dfe fixes the start before fitting, but {quoted(key)} would change it. "
+                "Leave out one of them; `initial` can hold the start as formulas of the parameters."
+            )
+    return from_dfe(scenario)
+
+
 def command(
     source: options.Source,
     cases: Cases,
@@ -83,6 +100,7 @@ def command(
     decimal: Decimal = None,
     settings: options.Settings = None,
     scale: options.Scale = None,
+    from_dfe: options.FromDfe = False,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -97,6 +115,8 @@ def command(
 
     output, bounds = shared.Output(out, as_json), _parse_bounds(written)
     scenario = shared.load_scenario(source, settings, scale)
+    if from_dfe:
+        scenario = _at_fixed_dfe(scenario, list(bounds))
     table = read_table(cases, COLUMNS, sheet=sheet, encoding=encoding, decimal=decimal)
     with shared.progress("Fitting") as advance:
         fit = odecheck.fit(

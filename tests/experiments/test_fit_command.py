@@ -5,6 +5,7 @@ import pytest
 
 import abm
 from experiments.cli import invoke
+from tests.builders import build, town
 
 
 @pytest.fixture
@@ -25,6 +26,21 @@ def test_the_fitted_scenario_is_saved_and_loads(cases, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["values"] == pytest.approx({"gamma": 0.05})
     assert abm.load(out / "scenario.toml").value("gamma") == pytest.approx(0.05)
     assert (out / "fit.png").exists()
+
+
+def test_from_dfe_starts_there_unless_the_fit_would_move_it(tmp_path, capsys):
+    """At the DFE a quarter are susceptible, so a beta of 4 holds a few cases level."""
+    transitions = ["S -> I : beta * I / N", "I -> S : 1", "S -> V : phi", "V -> S : 0.01"]
+    values = {"beta": 3.5, "phi": 0.03}
+    scenario = build("SIV", "I", transitions, town(10**9, I=100), parameters=values)
+    (tmp_path / "s.toml").write_text(scenario.to_toml())
+    (tmp_path / "cases.csv").write_text("time,cases\n1,100\n2,100\n3,100\n")
+    words = ["fit", tmp_path / "s.toml", tmp_path / "cases.csv", "--from-dfe", "--starts", 1]
+    assert invoke([*words, "--fit", "beta=1:5", "--seed", 1, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["values"] == pytest.approx({"beta": 4}, rel=1e-4)
+    for key in ("phi", "initial.I"):
+        assert invoke([*words, "--fit", f"{key}=1:5"]) == 2
+        assert f"{key!r} would change it" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("bounds", ["beta", "beta=1", "=0:1", "beta=a:b", "beta=0:1:2"])
