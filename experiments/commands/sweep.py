@@ -1,6 +1,7 @@
 """`fadeout sweep`."""
 
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -57,6 +58,7 @@ def command(
     Exits with 1 if some points failed.
     """
     from experiments.findings.sweep import sweep_report
+    from experiments.sweeps.store import MANIFEST, SUMMARY
     from experiments.sweeps.sweep import FailedPointsWarning, sweep
 
     output = shared.Output(out, as_json, own_folder=True)
@@ -86,7 +88,7 @@ def command(
         if out is not None:
             say("What was finished is kept. The same command does the rest.")
         raise
-    output.emit(sweep_report(scenario, summary))
+    output.emit(replace(sweep_report(scenario, summary), beside=(SUMMARY, MANIFEST)))
 
 
 def _refuse_overridden(scenario: "Scenario", varied: list[str], settings: list[str]) -> None:

@@ -77,6 +77,7 @@ class Content:
         status: The exit code.
         files: Other files for the folder: a name, and a function that writes to a path.
         command: The command that repeats this; filled in by `Output.emit`.
+        beside: Files that the command has already put in the folder, for the page to list.
     """
 
     title: str
@@ -90,6 +91,7 @@ class Content:
     status: Status = Status.OK
     files: Mapping[str, Callable[[Path], object]] = field(default_factory=dict)
     command: str = ""
+    beside: Sequence[str] = ()
 
     @property
     def all_notes(self) -> list[str]:

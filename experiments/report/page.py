@@ -98,12 +98,13 @@ def _repeating(report: Content, folder: Path) -> list[str]:
         if value is not None
     )
     saved = "scenario.toml is the scenario as it was run, with its tables and every change in it."
+    files = sorted({*(path.name for path in folder.iterdir()), *report.beside})
     return [
         tag("h2", "How to repeat this"),
         tag("pre", command) if command else "",
         f'<div class="scroll"><table>{rows}</table></div>',
         tag("p", saved) if report.scenario else "",
-        f"<p>Files: {', '.join(_link(path.name) for path in sorted(folder.iterdir()))}</p>",
+        f"<p>Files: {', '.join(map(_link, files))}</p>",
     ]
 
 

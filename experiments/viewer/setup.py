@@ -12,6 +12,7 @@ from abm import Scenario, ScenarioError
 from abm.errors import reason
 from experiments.plots.network import city_positions
 from experiments.text import number
+from odecheck.verdict.imports import has_imports
 
 MOST_PEOPLE = 200_000  # beyond this a step of daily commuting takes too long to watch
 MOST_CITIES_APART = 3  # with more, one slider multiplies every city's value
@@ -140,7 +141,10 @@ class Choice:
             text = f"R0 = {odecheck.r0(self.scenario):.3f}"
         except ScenarioError as error:
             return f"No R0: {reason(error, self.scenario.source)}"
-        return text + " before interventions" * bool(self.scenario.interventions)
+        text = "Periodic " * self.scenario.timed + text
+        left_out = ["imports"] * has_imports(self.scenario)
+        left_out += ["interventions"] * bool(self.scenario.interventions)
+        return f"{text} without {' or '.join(left_out)}" if left_out else text
 
     @cached_property
     def ode(self) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from experiments.plots.network import city_positions, plot_network
 from experiments.viewer.model import Session, ViewedModel
 from experiments.viewer.server import listen
 from experiments.viewer.setup import Choice, Setup
-from tests.builders import build, sis
+from tests.builders import build, sis, town
 
 QUIET = [
     "--disable-gpu",
@@ -37,6 +37,12 @@ def test_a_slider_changes_one_citys_value_and_r0():
     choice = Choice(viewing(abm.load("two-cities")), {"A.beta": 100})
     assert (choice.scenario.value("A.beta"), choice.scenario.value("B.beta")) == (0.118, 0.048)
     assert Choice(viewing(sis(100, 2, 1)), {"beta": 75}).r0 == "R0 = 3.000"
+
+
+def test_r0_says_what_kind_it_is_and_what_it_leaves_out():
+    assert viewing(sis(100, "2 + cos(2 * pi * t)", 1)).first.r0 == "Periodic R0 = 2.000"
+    imported = build("SI", "I", ["S -> I : 2 * I / N + 0.1", "I -> S : 1"], town(100))
+    assert viewing(imported).first.r0 == "R0 = 2.000 without imports"
 
 
 def test_with_many_cities_one_slider_multiplies_them_all():

@@ -26,7 +26,8 @@ def test_it_writes_the_summary_and_a_page_and_solves_for_the_threshold(tmp_path,
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert summary.g.tolist() == [0, 0.05, 0.1]
     assert summary.r0[2] == pytest.approx(0.8598979)
-    assert "data:image/png" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "data:image/png" in page and 'href="summary.csv"' in page
     assert (tmp_path / "curves.pdf").exists()
 
 
