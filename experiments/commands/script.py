@@ -16,6 +16,8 @@ from experiments.commands.process import execute, leave, new_app
 from experiments.commands.shared import Output, progress
 from experiments.report import Report
 
+__all__ = ["run_study"]
+
 
 def invoke_study(study: Callable[..., Report], arguments: Sequence[str] | None = None) -> int:
     """Run `study` with command-line arguments, emit its report, and return the exit code.

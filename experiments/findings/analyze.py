@@ -238,7 +238,7 @@ class Analysis:
         listed = self.data.setdefault("thresholds", {})
         listed[name] = found.roots
         draw = partial(plots.plot_r0_curve, found.values, found.r0, name, found.roots)
-        self.figures.append(Figure(f"threshold-{len(listed)}", f"R0 against {name}.", draw))
+        self.figures.append(Figure(f"threshold_{len(listed)}", f"R0 against {name}.", draw))
 
     def bifurcation(self, name: str, between: tuple[float, float]) -> None:
         """Add the bifurcation diagram along a parameter."""
@@ -284,4 +284,4 @@ class Analysis:
 
     def _many(self, name: str, title: str, table: pd.DataFrame, draw: Callable[[], Any]) -> None:
         self.tables.append(Table(name, title, table, show=len(table) <= 1000))
-        self.figures.append(Figure(name.replace("_", "-"), f"{title}.", draw))
+        self.figures.append(Figure(name, f"{title}.", draw))

@@ -59,8 +59,8 @@ def with_history(report: Report, runs: Runs | Summary) -> Report:
     replicate, tables = int(runs.replicates[0]), []
     try:
         history = abm.trace(runs.scenario, runs.seed, replicate, runs.times[-1], travel=False)
-        tables.append(_bulk_table("line-list", history.line_list))
-        tables.append(_bulk_table("transmission-tree", history.transmissions))
+        tables.append(_bulk_table("line_list", history.line_list))
+        tables.append(_bulk_table("transmissions", history.transmissions))
         note = f"The line list, without journeys, and the transmission tree are of run {replicate}."
     except abm.ScenarioError as error:
         note = f"There is no {'transmission tree' if tables else 'line list'}. {error}"
@@ -139,9 +139,9 @@ def _bulk(runs: Runs | Summary) -> list[Table]:
     if isinstance(runs, Runs):
         frames |= {"counts": runs.to_frame(), "incidence": runs.incidence_frame()}
         if runs.scenario.routes.round_trip.any():
-            frames["counts-by-residence"] = runs.to_frame("residence")
+            frames["counts_by_residence"] = runs.to_frame("residence")
         if runs.scenario.ages:
-            frames["counts-by-age"] = runs.to_frame("age")
+            frames["counts_by_age"] = runs.to_frame("age")
     return [_bulk_table(name, frame, runs.method) for name, frame in frames.items()]
 
 

@@ -30,22 +30,22 @@ def sweep_report(scenario: abm.Scenario, summary: pd.DataFrame) -> Report:
     tables = [*_point_tables(summary)]
     if len(names) <= 1:
         caption = "Each outcome with its 95% interval; the ODE's values are dashed."
-        draw = partial(plots.curve, summary, thresholds=thresholds)
+        draw = partial(plots.plot_sweep_curve, summary, thresholds=thresholds)
         figures = [Figure("curves", caption, partial(_panels, draw, DRAWN))]
     elif len(names) == 2 and record["design"] == "grid":
         caption = (
             "Each outcome over the grid. The line of R0 = 1 is interpolated between points. "
             "A grey cell has no value: its point failed, or most of its runs outlast the sweep."
         )
-        draw = partial(plots.heat_map, summary)
-        figures = [Figure("heat-maps", caption, partial(_panels, draw, DRAWN, (4.0, 3.2)))]
+        draw = partial(plots.plot_sweep_heat_map, summary)
+        figures = [Figure("heat_maps", caption, partial(_panels, draw, DRAWN, (4.0, 3.2)))]
     else:
         figures = [*_scatters(summary, names)]
     if record["design"] != "grid" or len(names) > 2:
         ranked = rank_correlations(summary, names or None)
         caption = "With the other inputs held fixed. They measure monotonic effects only."
         tables.append(Table("correlations", "Partial rank correlations", ranked, caption, rows=60))
-        draw = partial(plots.correlations, ranked)
+        draw = partial(plots.plot_correlations, ranked)
         size = (3.4, 1.2 + 0.3 * len(names))
         panels = partial(_panels, draw, ranked["outcome"].unique().tolist(), size)
         figures.append(Figure("correlations", f"Correlations and 95% intervals. {caption}", panels))
@@ -71,9 +71,9 @@ def _panels(
 
 def _scatters(summary: pd.DataFrame, names: list[str]) -> Iterator[Figure]:
     for outcome in ("extinct_share", "final_size"):
-        draw = partial(plots.scatter, summary, outcome=outcome)
+        draw = partial(plots.plot_sweep_scatter, summary, outcome=outcome)
         caption = f"{plots.NAMES[outcome]} at every point, against each input."
-        yield Figure(outcome.replace("_", "-"), caption, partial(_panels, draw, names))
+        yield Figure(outcome, caption, partial(_panels, draw, names))
 
 
 def _thresholds(scenario: abm.Scenario, summary: pd.DataFrame) -> list[float] | None:

@@ -13,16 +13,36 @@ if TYPE_CHECKING:
     from experiments.plots.diagram import plot_flow_diagram
     from experiments.plots.network import plot_network
     from experiments.plots.runs import plot_cases, plot_cities, plot_states
+    from experiments.plots.sweep import (
+        plot_correlations,
+        plot_sweep_curve,
+        plot_sweep_heat_map,
+        plot_sweep_scatter,
+    )
 
-__all__ = ["plot_cases", "plot_cities", "plot_flow_diagram", "plot_network", "plot_states"]
+__all__ = [
+    "plot_cases",
+    "plot_cities",
+    "plot_correlations",
+    "plot_flow_diagram",
+    "plot_network",
+    "plot_states",
+    "plot_sweep_curve",
+    "plot_sweep_heat_map",
+    "plot_sweep_scatter",
+]
 
 __getattr__ = lazy_names(
     __name__,
     {
         "plot_cases": "experiments.plots.runs",
         "plot_cities": "experiments.plots.runs",
+        "plot_correlations": "experiments.plots.sweep",
         "plot_flow_diagram": "experiments.plots.diagram",
         "plot_network": "experiments.plots.network",
         "plot_states": "experiments.plots.runs",
+        "plot_sweep_curve": "experiments.plots.sweep",
+        "plot_sweep_heat_map": "experiments.plots.sweep",
+        "plot_sweep_scatter": "experiments.plots.sweep",
     },
 )

@@ -28,7 +28,7 @@ def _band(ax: "Axes", x: np.ndarray, bounds: np.ndarray, label: str) -> None:
     ax.plot(x, bounds[:, 0], color=style.AGENTS, label=label)
 
 
-def early_extinction(
+def plot_early_extinction(
     process: "Branching",
     cases: np.ndarray | None = None,
     runs: "MinorOutbreaks | None" = None,
@@ -64,7 +64,7 @@ def _city_axes(ax: "Axes | None", cities: list[str], total: int) -> "Axes":
     return ax
 
 
-def seeding(process: "Branching", ax: "Axes | None" = None) -> "Axes":
+def plot_seeding(process: "Branching", ax: "Axes | None" = None) -> "Axes":
     """Draw the chance that one case starts an outbreak, by city and state (and age, if any)."""
     table, scenario = process.to_frame(), process.scenario
     cities = list(table["city"].unique()[:MOST_CITIES])
@@ -87,7 +87,7 @@ def seeding(process: "Branching", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def survival(
+def plot_survival(
     runs: "ExtinctionTimes", exact: np.ndarray | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the share of runs still going, and `exact` values at the same times."""
@@ -107,7 +107,7 @@ def survival(
     return ax
 
 
-def local_fadeouts(found: "LocalFadeouts", ax: "Axes | None" = None) -> "Axes":
+def plot_local_fadeouts(found: "LocalFadeouts", ax: "Axes | None" = None) -> "Axes":
     """Draw each city's mean fade-outs and reintroductions, with intervals."""
     table = found.to_frame().nlargest(MOST_CITIES, "fadeouts")
     ax = _city_axes(ax, list(table["city"]), len(found.scenario.cities))
@@ -124,7 +124,9 @@ def local_fadeouts(found: "LocalFadeouts", ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def trough(found: "TroughFadeout", runs: "ExtinctionTimes", ax: "Axes | None" = None) -> "Axes":
+def plot_trough(
+    found: "TroughFadeout", runs: "ExtinctionTimes", ax: "Axes | None" = None
+) -> "Axes":
     """Draw the ODE's cases on a log scale, with a tick for each run's extinction."""
     ax, marks = style.axes(ax), found.landmarks
     end = min(1.3 * marks["time"].iloc[2], runs.until)
@@ -139,7 +141,7 @@ def trough(found: "TroughFadeout", runs: "ExtinctionTimes", ax: "Axes | None" = 
     return ax
 
 
-def quasi_stationary(distribution: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+def plot_quasi_stationary(distribution: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """Draw a distribution of cases on a log scale, with its interval if it has one."""
     ax, cases = style.axes(ax), distribution["cases"].to_numpy()
     if "low" in distribution:
@@ -156,7 +158,7 @@ def quasi_stationary(distribution: pd.DataFrame, ax: "Axes | None" = None) -> "A
     return ax
 
 
-def final_size(
+def plot_final_size(
     distribution: pd.DataFrame, simulated: np.ndarray | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the exact distribution of new infections, over the runs' own."""
@@ -174,7 +176,7 @@ def final_size(
     return ax
 
 
-def levels(found: "RareExtinction", ax: "Axes | None" = None) -> "Axes":
+def plot_levels(found: "RareExtinction", ax: "Axes | None" = None) -> "Axes":
     """Draw the chance of falling to each level of splitting."""
     ax, reached = style.axes(ax), found.levels[found.levels["probability"] > 0]
     ax.plot(reached["cases"], reached["probability"], "o-", color=style.AGENTS)

@@ -61,7 +61,7 @@ def _label_axis(ax: "Axes", letter: str, summary: "pd.DataFrame", name: str) -> 
             axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def curve(
+def plot_sweep_curve(
     summary: "pd.DataFrame",
     outcome: str = "extinct_share",
     ax: "Axes | None" = None,
@@ -124,7 +124,7 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     return np.exp(edges) if log else edges
 
 
-def heat_map(
+def plot_sweep_heat_map(
     summary: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw an outcome over a grid of two things varied, with the contour of R0 = 1."""
@@ -154,7 +154,7 @@ def heat_map(
     return ax
 
 
-def scatter(
+def plot_sweep_scatter(
     summary: "pd.DataFrame", name: str, outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw an outcome against one of several things varied, telling R0 over 1 from under."""
@@ -173,7 +173,7 @@ def scatter(
     return ax
 
 
-def correlations(
+def plot_correlations(
     table: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
     """Draw each input's partial rank correlation with an outcome, with its interval."""

@@ -28,7 +28,7 @@ def diagrams(scenario: Scenario | None) -> list[Figure]:
     if scenario is None or len(scenario.states) > MOST_STATES_DRAWN:
         return []
     caption = "The states and transitions. A rate is per person, or per city for a birth."
-    return [Figure("flow-diagram", caption, lambda: plot_flow_diagram(scenario))]
+    return [Figure("flow_diagram", caption, lambda: plot_flow_diagram(scenario))]
 
 
 def tables(scenario: Scenario) -> list[Table]:

@@ -50,7 +50,7 @@ def test_every_analysis_writes_its_tables_and_figures(analyze, tmp_path):
     assert grid["R0"].tolist() == pytest.approx([0.5, 0.5, 1, 1, 1.5, 1.5, 2, 2])
     endemic = pd.read_csv(out / "bifurcation.csv").query("kind == 'endemic'")
     assert endemic["cases"].tolist() == pytest.approx(list(500 * (1 - 1 / endemic["value"])))
-    assert {"ode", "bifurcation", "elasticities", "r0-grid", "r0-draws"} <= {
+    assert {"ode", "bifurcation", "elasticities", "r0_grid", "r0_draws"} <= {
         path.stem for path in out.glob("*.png")
     }
 

@@ -98,7 +98,7 @@ def test_the_folder_holds_the_runs_and_who_infected_whom(result, tmp_path):
         pd.read_parquet(tmp_path / "counts.parquet"),
     ):
         assert frame["count"].tolist() == expected.counts[5:].ravel().tolist()
-    tree = pd.read_csv(tmp_path / "transmission-tree.csv")
+    tree = pd.read_csv(tmp_path / "transmissions.csv")
     assert tree["infector"].notna().sum() == expected.final_size[5]
     assert (tmp_path / "cases.pdf").read_bytes().startswith(b"%PDF")
     assert (tmp_path / "cases.png").read_bytes().startswith(b"\x89PNG")

@@ -113,12 +113,12 @@ def early(request: Request) -> Part:
         Figure(
             "early_extinction",
             f"The chance that {drawn} will have died out by each time, starting from the DFE.",
-            partial(plots.early_extinction, process, starts[drawn].initial, runs.get(drawn)),
+            partial(plots.plot_early_extinction, process, starts[drawn].initial, runs.get(drawn)),
         ),
         Figure(
             "seeding",
             "The chance that one case starts a major outbreak, by the branching process.",
-            partial(plots.seeding, process),
+            partial(plots.plot_seeding, process),
         ),
     ]
     part.data = {"r0": process.r0}

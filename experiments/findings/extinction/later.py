@@ -58,7 +58,7 @@ def times(request: Request) -> Part:
             Figure(
                 "survival",
                 "The share of runs that have had cases all along, with its 95% interval.",
-                partial(plots.survival, runs, exact),
+                partial(plots.plot_survival, runs, exact),
             )
         ],
         list(runs.notes),
@@ -94,7 +94,7 @@ def local(request: Request) -> Part:
     return Part(
         f"A run has {total} local reintroductions." if request.only else "",
         [Table("local_fadeouts", "Fade-outs by city", frame[["city"]].assign(**shown), caption)],
-        [Figure("local_fadeouts", caption, partial(plots.local_fadeouts, found))],
+        [Figure("local_fadeouts", caption, partial(plots.plot_local_fadeouts, found))],
     )
 
 
@@ -106,7 +106,7 @@ def trough(request: Request) -> Part:
         f"Of {found.first_waves:,} first waves, a share of {found.share} died out in the trough, "
         f"which the ODE survives with {_few(low['cases'])} cases.",
         [Table("trough", "The ODE's first two waves", found.landmarks, found.rule)],
-        [Figure("trough", found.rule, partial(plots.trough, found, request.runs))],
+        [Figure("trough", found.rule, partial(plots.plot_trough, found, request.runs))],
         list(found.notes),
         {"trough_fadeout": found.share},
     )
@@ -150,7 +150,7 @@ def exact(request: Request) -> Part:
         rows.append(("mean time from the quasi-stationary state", settled.mean_time, None))
         title = "The exact quasi-stationary distribution"
         part.tables.append(Table("quasi_stationary", title, settled.to_frame(), show=False))
-        draw = partial(plots.quasi_stationary, settled.to_frame())
+        draw = partial(plots.plot_quasi_stationary, settled.to_frame())
         part.figures.append(Figure("quasi_stationary", f"{title}.", draw))
     if (sizes := request.attempt(master.final_size, part.notes, "Final size")) is not None:
         seen = whole and whole.outcomes["infections"].to_numpy()
@@ -159,7 +159,7 @@ def exact(request: Request) -> Part:
         title = "The exact distribution of new infections before extinction"
         part.tables.append(Table("final_size", title, sizes, show=False))
         part.figures.append(
-            Figure("final_size", f"{title}.", partial(plots.final_size, sizes, seen))
+            Figure("final_size", f"{title}.", partial(plots.plot_final_size, sizes, seen))
         )
     frame = pd.DataFrame(rows, columns=["quantity", "exact", "simulated"]).dropna(axis=1, how="all")
     caption = f"From the master equation over {master.states:,} states."
@@ -218,7 +218,11 @@ def persistence(request: Request) -> Part:
             _table("persistence", "Long persistence", found, caption),
             Table("persistence_distribution", title, found.distribution, show=False),
         ],
-        [Figure("persistence", f"{title}.", partial(plots.quasi_stationary, found.distribution))],
+        [
+            Figure(
+                "persistence", f"{title}.", partial(plots.plot_quasi_stationary, found.distribution)
+            )
+        ],
         list(found.notes),
         {"extinction_rate": found.rate},
     )
@@ -246,7 +250,7 @@ def rare(request: Request) -> Part:
             _table("rare_extinction", "Rare extinction", found, caption),
             Table("levels", title, found.levels, show=False),
         ],
-        [Figure("levels", f"{title}.", partial(plots.levels, found))],
+        [Figure("levels", f"{title}.", partial(plots.plot_levels, found))],
         list(found.notes),
         {"rare_extinction": found.probability},
     )

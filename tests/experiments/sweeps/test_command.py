@@ -6,9 +6,9 @@ import pytest
 from matplotlib import pyplot
 
 import experiments
+from experiments import plots
 from experiments.cli import invoke
 from experiments.findings.sweep import sweep_report
-from experiments.plots import sweep as plots
 
 QUICK = ["--replicates", "16", "--seed", "1", "--until", "20"]
 
@@ -68,7 +68,7 @@ def test_the_heat_map_puts_each_cell_and_the_line_of_r0_where_they_belong(small)
     summary = experiments.sweep(
         small, {"gamma": [0.3, 0.1], "beta": [0.05, 0.2, 0.4]}, 1, 1, until=1
     )
-    ax = plots.heat_map(summary, "r0")
+    ax = plots.plot_sweep_heat_map(summary, "r0")
     mesh, contour = ax.collections
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("gamma", "beta")
     np.testing.assert_allclose(
@@ -76,12 +76,12 @@ def test_the_heat_map_puts_each_cell_and_the_line_of_r0_where_they_belong(small)
     )
     line = contour.get_paths()[0].vertices
     assert line[0] == pytest.approx([0.1, 0.1]) or line[-1] == pytest.approx([0.1, 0.1])
-    assert [figure.name for figure in sweep_report(small, summary).figures] == ["heat-maps"]
+    assert [figure.name for figure in sweep_report(small, summary).figures] == ["heat_maps"]
 
 
 def test_the_curve_marks_the_step_in_which_r0_passes_1(small):
     summary = experiments.sweep(small, {"beta": [0.4, 0.05, 0.2]}, 8, 1, until=1)
-    ax = plots.curve(summary, "extinction_time")
+    ax = plots.plot_sweep_curve(summary, "extinction_time")
     (step,) = ax.patches
     assert (step.get_x(), step.get_x() + step.get_width()) == pytest.approx((0.05, 0.2))
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
