@@ -34,12 +34,12 @@ def command(
     The page is served to this machine only. A scenario of more than 200,000 people is scaled
     down unless --scale is given. Ctrl-C stops it.
     """
+    if step is not None:
+        positive("--step", step)
     if not all(map(importlib.util.find_spec, ("solara", "altair", "uvicorn"))):
         raise ScenarioError(
             "the viewer needs the viz extra. In Fadeout's folder, run: pip install '.[viz]'"
         )
-    if step is not None:
-        positive("--step", step)
     say("Preparing the viewer...")
     from abm.engine.seeds import choose_seed
     from experiments.viewer.server import listen, serve

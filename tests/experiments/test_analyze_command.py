@@ -1,5 +1,6 @@
 import json
 import math
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -9,15 +10,8 @@ from tests.builders import build, town
 
 
 @pytest.fixture
-def analyze(capsys, tmp_path):
-    def run(scenario, *words):
-        if not isinstance(scenario, str):
-            (path := tmp_path / "model.toml").write_text(scenario.to_toml())
-            scenario = str(path)
-        assert invoke(["analyze", scenario, "--json", *map(str, words)]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
+def analyze(answer):
+    return partial(answer, "analyze")
 
 
 def sir(beta, *more, **keys):

@@ -61,3 +61,10 @@ def test_spread_and_bias_agree_with_the_master_equation_and_fall_as_they_should(
     # At these sizes the next order in 1/N still steepens both a little.
     assert report.data["spread_exponent"].value == pytest.approx(-0.5, abs=0.1)
     assert report.data["bias_exponent"].value == pytest.approx(-1, abs=0.25)
+
+
+def test_until_keeps_the_notes_on_a_scenarios_tables(answer, tmp_path):
+    (tmp_path / "towns.csv").write_text("city,population,mayor\nX,10,Ann\n")
+    path = tmp_path / "s.toml"
+    path.write_text('duration = 9\n[disease]\nstates = ["S"]\n[tables]\ncities = "towns.csv"')
+    assert "mayor" in " ".join(answer("check", str(path), "--until", 1, "--seed", 1)["notes"])

@@ -62,7 +62,8 @@ def test_every_command_has_help(name, capsys):
         ("run sir --method lep", "Did you mean 'leap'?"),
         ("run sir --trace", "--out"),
         ("run sir --nonsense", "No such option"),
-        ("view sir --step 0", "Error"),
+        ("check sir --set-agents beta", "--set-agents 'beta'"),
+        ("view sir --step 0", "--step is 0"),
         ("walk", "No such command"),
     ],
 )

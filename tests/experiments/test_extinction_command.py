@@ -1,29 +1,15 @@
-import json
-
 import pytest
 
-from experiments import cli
 from tests.builders import build, sis, town
+from tests.experiments.printed import near
 
 
 @pytest.fixture
-def ask(capsys, tmp_path):
+def ask(answer):
     def run(scenario, options="", status=0):
-        if not isinstance(scenario, str):
-            (path := tmp_path / "model.toml").write_text(scenario.to_toml(), encoding="utf-8")
-            scenario = str(path)
-        assert (
-            cli.invoke(["extinction", scenario, "--seed=1", "--json", *options.split()]) == status
-        )
-        out, err = capsys.readouterr()
-        return err if status == 2 else json.loads(out, parse_constant=pytest.fail)
+        return answer("extinction", scenario, "--seed=1", *options.split(), status=status)
 
     return run
-
-
-def near(estimate, exact):
-    """Whether `exact` is within the interval's whole width: a test at about 1e-4."""
-    return abs(estimate["value"] - exact) < estimate["high"] - estimate["low"]
 
 
 def test_theory_stands_beside_runs_and_a_far_start_is_warned_of(ask):

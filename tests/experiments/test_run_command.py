@@ -1,6 +1,6 @@
-import json
 import math
 import shlex
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,45 +8,28 @@ import pytest
 from matplotlib.figure import Figure
 
 import abm
-from experiments import cli, plots
+from experiments import plots
 from experiments.commands import run
 from tests.builders import build, town
+from tests.experiments.printed import near
 
 
 @pytest.fixture
-def result(capsys):
-    def ask(*arguments):
-        assert cli.invoke(["run", *arguments, "--json"]) == 0
-        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
-
-    return ask
+def result(answer):
+    return partial(answer, "run")
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(scenario):
-        (tmp_path / "model.toml").write_text(scenario.to_toml(), encoding="utf-8")
-        return tmp_path / "model.toml"
-
-    return save
-
-
-def near(estimate, exact):
-    """Whether `exact` is within 3.9 standard errors: a two-sided test at 1e-4."""
-    return abs(estimate["value"] - exact) < estimate["high"] - estimate["low"]
-
-
-def test_one_case_recovers_at_an_exponential_time(result, saved):
-    path = saved(build("SI", "I", ["I -> S : 1"], town(1, I=1)))
-    outcomes = result(path, "--until", 1, "--replicates", 4000, "--seed", 1)["outcomes"]
+def test_one_case_recovers_at_an_exponential_time(result):
+    scenario = build("SI", "I", ["I -> S : 1"], town(1, I=1))
+    outcomes = result(scenario, "--until", 1, "--replicates", 4000, "--seed", 1)["outcomes"]
     assert near(outcomes["faded_out"], 1 - math.exp(-1))
     assert near(outcomes["first_fadeout_time"], 1 - 1 / (math.e - 1))  # given that it is before 1
 
 
-def test_an_import_is_a_reintroduction_and_not_an_end(result, saved):
+def test_an_import_is_a_reintroduction_and_not_an_end(result):
     later = [{"at": 9.999, "move": "S -> I", "count": 5}]
-    path = saved(build("SI", "I", ["I -> S : 5"], town(9, I=1), interventions=later))
-    outcomes = result(path, "--seed", 1)["outcomes"]
+    scenario = build("SI", "I", ["I -> S : 5"], town(9, I=1), interventions=later)
+    outcomes = result(scenario, "--seed", 1)["outcomes"]
     values = [outcomes[key]["value"] for key in ("fadeouts", "reintroductions", "eliminated")]
     assert values == [1, 1, 0]
 
@@ -82,8 +65,8 @@ def test_leaping_is_labelled(result):
     assert "approximate" in printed["notes"][0]
 
 
-def test_a_scenario_with_no_infection_runs(result, saved):
-    printed = result(saved(build("S", "", ["S -> : 100"], town(7))), "--seed", 1)
+def test_a_scenario_with_no_infection_runs(result):
+    printed = result(build("S", "", ["S -> : 100"], town(7)), "--seed", 1)
     assert list(printed["outcomes"]) == ["n_events"]
     assert printed["outcomes"]["n_events"]["value"] == 7
 
