@@ -148,7 +148,7 @@ def test_the_equations_of_sir():
 def test_the_equations_of_travellers_read_each_parameter_in_the_right_city():
     lines = spoken(abm.load("two-cities"))
     assert lines[0] == (
-        "{dS_hc|dt}=γI_hc+θV_hc+[c=h]∑_kd(S_hk+I_hk+V_hk)"
+        "{dS_hc|dt}=γI_hc+θ_hV_hc+[c=h]∑_kd(S_hk+I_hk+V_hk)"
         "−{β_cI_c|N_c}S_hc−φ_hS_hc−dS_hc+travel(S_hc)"
     )
     assert lines[3] == "travel(X_hh)=∑_k(return_hkX_hk−leave_hkX_hh)"
