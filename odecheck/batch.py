@@ -114,7 +114,8 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
         _, pattern = np.unique(zeros.view(f"V{zeros.shape[1]}"), return_inverse=True)
         for number in np.unique(pattern[good]):
             alike = good & (pattern.ravel() == number)
-            if (limit := linear_limits(field, rates[alike], start[alike])) is not None:
+            chosen = rates if alike.all() else rates[alike]
+            if (limit := linear_limits(field, chosen, start[alike])) is not None:
                 counts[alike] = limit
         good &= counts.any(axis=1)
     else:
@@ -124,8 +125,11 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
     if not good.any() or not exposure.shape[1]:
         return np.full(shape[0], np.nan)
     good &= (transfer.diagonal(axis1=1, axis2=2) > 0).all(axis=1)
-    transfer[~good] = np.eye(size)
-    time = np.linalg.solve(transfer, arrivals)
+    if len(transfer) == 1:
+        time = np.linalg.inv(transfer) @ arrivals
+    else:
+        transfer[~good] = np.eye(size)
+        time = np.linalg.solve(transfer, arrivals)
     core = exposure @ time
     # Cases that are never let go leave V singular, which rounding may only nearly show.
     longest = np.abs(time).max(axis=(1, 2)) * np.abs(transfer).max(axis=(1, 2))

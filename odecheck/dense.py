@@ -73,7 +73,10 @@ def linear_limits(field: MeanField, rates: np.ndarray, start: np.ndarray) -> np.
 
 
 class Linearised(NamedTuple):
-    """F as `arrivals @ exposure`, and V, each [batch, row, column] over the infected strata."""
+    """F as `arrivals @ exposure`, and V, each [batch, row, column] over the infected strata.
+
+    One that is the same for the whole batch may have a batch axis of length 1.
+    """
 
     arrivals: np.ndarray
     exposure: np.ndarray
@@ -108,4 +111,6 @@ def linearise_batch(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> Li
         ends = entered[replacing], position[field.source[replacing]]
         exposure = arrivals @ exposure + _stack(*ends, rates[:, replacing], size, size)
         arrivals = np.eye(size)[None]
-    return Linearised(arrivals, exposure, _outflow(field, rates, infected, field.infection))
+    shared = (rates == rates[:1]).all()
+    transfer = _outflow(field, rates[:1] if shared else rates, infected, field.infection)
+    return Linearised(arrivals, exposure, transfer)

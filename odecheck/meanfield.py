@@ -52,7 +52,7 @@ class MeanField:
         self.values, self._sums = values, self.aggregates.bind(values)
         self._bound = [(group, group.formula.bind(values)) for group in self.groups]
         batch = np.broadcast_shapes(*{array.shape[: -len(AXES)] for array in values.values()})
-        self._constant = np.zeros((*batch, len(self.source)))
+        self._constant = np.zeros((*batch, len(self.source)), order="F")  # a flow's batch is whole
         for group, bound in self._bound:
             if group.formula.constant:
                 self._constant[..., group.span] = bound[-1]
@@ -60,7 +60,8 @@ class MeanField:
 
     def _weigh(self, weight: np.ndarray) -> None:
         self._weight, self._off = weight, np.flatnonzero(weight == 0)
-        self._fixed = np.where(weight == 0, 0.0, self._constant) * weight
+        with np.errstate(invalid="ignore"):  # `_rates` sets the flows that are off to 0
+            self._fixed = self._constant * weight
         self._varying = [
             (group, bound)
             for group, bound in self._bound
@@ -120,7 +121,7 @@ class MeanField:
         return people
 
     def _rates(self, aggregates: np.ndarray, t: float) -> np.ndarray:
-        rates = np.empty(aggregates.shape[:-1] + self.source.shape)
+        rates = np.empty(aggregates.shape[:-1] + self.source.shape, order="F")
         rates[...] = self._fixed
         for (span, _, formula), bound in self._varying:
             rates[..., span] = formula.value(bound, aggregates, t) * self._weight[span]

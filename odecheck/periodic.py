@@ -100,6 +100,7 @@ class PeriodicGeneration:
             blocks = [(F.block(index, index), V[index][:, index]) for F, V in pairs]
             return _SparseGrowth(blocks, widths, self._averaged.generation[index])
         arrivals, exposure, transfer = linearise_batch(field, counts, times[:, None])
+        transfer = np.broadcast_to(transfer, (len(times), *transfer.shape[1:]))
         for sample in np.flatnonzero(~(field.rates(counts, times[:, None]) >= 0).all(axis=1)):
             linearise(field, counts[sample], times[sample])  # says which rate is at fault
         new, transfer = (

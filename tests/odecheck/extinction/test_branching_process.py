@@ -9,6 +9,8 @@ import odecheck
 from odecheck import extinction
 from tests.builders import build, sis, town
 
+pytestmark = pytest.mark.filterwarnings("ignore::odecheck.TheoryWarning")
+
 
 def largest_root(generating):
     """Return the chance of extinction for an offspring generating function."""
