@@ -28,6 +28,8 @@ SMALL = 100
 # conditions of Cao, Gillespie and Petzold); a person moves with at most the third as chance.
 DRIFT, NOISE, MOST_CHANCE = 0.01, 0.04, 0.5
 _TIME_CHANGE = 0.05  # the share by which time may change the rates within a leap
+_GLANCE = 0.05  # the chance of a person's exact change of class between looks at the rates
+_MOST_GLANCES = 1000
 _MANY = 2.0**45  # a binomial with this many trials stands in for a Poisson
 
 _CLASS = np.dtype([("size", "f8"), ("drift", "f8"), ("noise", "f8"), ("small", "?")], align=True)
@@ -45,6 +47,7 @@ class Leaper(Bundle):
     exact: np.ndarray  # each channel's weight in the exact part, and else 0
     leapt: np.ndarray  # the channels of the leap; their number is in the last entry
     factors: np.ndarray  # by term
+    exposed: np.ndarray  # by term: what that factor multiplies in the leap's total rate
     left: np.ndarray  # by stratum: the people who have not moved yet
     chance: np.ndarray  # by stratum: the chance used up so far
     no_log: np.ndarray
@@ -184,6 +187,56 @@ def _run_exactly(tree: Tree, leaper: Leaper, batch: Batch, run: int, stop: float
         batch.ledgers[run].time = stop
 
 
+@routine
+def _glances(leaper: Leaper, step: float) -> int:
+    """Return how often to look at the rates in a leap, given how fast the exact part moves."""
+    fastest, homes = 0.0, leaper.home_class
+    for index in range(len(leaper.table)):
+        channel = leaper.table[index]
+        if leaper.exact[index] and homes[channel.source] != homes[channel.target]:
+            each = channel.weight * leaper.factors[channel.factor]
+            if channel.source != NOBODY and fastest < each < math.inf:
+                fastest = each
+    return int(min(fastest * step / _GLANCE, _MOST_GLANCES)) + 1
+
+
+@routine
+def _outdated(tree: Tree, leaper: Leaper, middle: float, remaining: float) -> bool:
+    """Say whether the exact part has changed the leap's rates by enough to matter."""
+    gap = 0.0
+    for position in range(len(tree.groups)):
+        factor = tree.groups[position].factor
+        if leaper.exposed[factor]:
+            change = abs(update.factor_at(tree, position, middle) - leaper.factors[factor])
+            gap += leaper.exposed[factor] * max(change - DRIFT * leaper.factors[factor], 0.0)
+    return not gap * remaining <= 0.01
+
+
+@routine
+def _run_exact_part(tree: Tree, leaper: Leaper, batch: Batch, run: int, end: float) -> bool:
+    """Go exactly up to `end`, and say so; or less far, if that changes the leap's rates.
+
+    A few cases can set the rate between two large classes, and be gone long before those drift.
+    """
+    ledger = batch.ledgers[run]
+    start = ledger.time
+    glances = _glances(leaper, end - start)
+    if glances > 1:
+        for position in range(len(tree.groups)):
+            leaper.exposed[tree.groups[position].factor] = 0.0
+        for position in range(leaper.leapt[-1]):
+            channel = leaper.table[leaper.leapt[position]]
+            leaper.exposed[channel.factor] += channel.weight * tree.values[channel.slot]
+    for glance in range(glances - 1, -1, -1):
+        remaining = (end - start) * glance / glances
+        _run_exactly(tree, leaper, batch, run, max(end - remaining, start))
+        if glance and (
+            ledger.status != book.GOING or _outdated(tree, leaper, (start + end) / 2, remaining)
+        ):
+            return False
+    return True
+
+
 @entry
 def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) -> None:
     worthwhile = 10 + len(weights) / 4  # a leap costs about as much as this many events
@@ -220,9 +273,10 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
                 tree.clock[0].stale, sorted_out = 1, False
                 _run_events(tree, leaper, batch, run, stop, 20 * worthwhile)
                 continue
-            _run_exactly(tree, leaper, batch, run, stop if step == stop - time else time + step)
+            end = stop if step == stop - time else time + step
+            whole = _run_exact_part(tree, leaper, batch, run, end)
             if ledger.status == book.GOING:
-                _leap(leaper, batch, run, step)
+                _leap(leaper, batch, run, step if whole else ledger.time - time)
                 if book.should_stop(ledger):
                     ledger.status = book.STOPPED
 
@@ -262,6 +316,7 @@ class LeapKernel:
             np.zeros(self._classes + 1, _CLASS),
             np.zeros(len(table)),
             np.zeros(len(table) + 1, dtype=np.int64),
+            np.zeros(len(self.channels.terms.table)),
             np.zeros(len(self.channels.terms.table)),
             np.zeros(strata),
             np.zeros(strata),

@@ -55,3 +55,11 @@ def test_interventions_apply_and_agents_are_refused():
     assert (infections[:, 0] == infections[:, 1]).all() and infections.min() > 10**5
     with pytest.raises(abm.ScenarioError, match="exact method"):
         leap(scenario, 1, [1], agents=True)
+
+
+@pytest.mark.parametrize("cases", [1, 50, 5000])
+def test_a_leap_does_not_outlast_the_cases_that_drive_it(cases):
+    transitions = ["S -> L : 100 * I / N", "I -> R : 1"]
+    scenario = build("SLIR", "LI", transitions, town(10**10, L=10**8, I=cases))
+    share = leap(scenario, 4000 // cases + 20, [30]).final_size.mean() / (99 * cases)
+    assert share == pytest.approx(1, abs=0.1)
