@@ -139,7 +139,7 @@ def bounds(operation: int, a: float, b: float, c: float, d: float) -> tuple[floa
         return (a, b) if d > 0 else (0.0, 0.0)
     if operation == op.MODULO:
         return _wrapped(a, b, c) if c == d else (min(c, 0.0), max(d, 0.0))
-    if operation == op.DIVIDE and c <= 0 <= d:
+    if operation == op.DIVIDE and c <= 0 <= d and c < d:
         return -math.inf, math.inf
     if operation == op.LOG and a <= 0:
         return -math.inf, np.log(b)

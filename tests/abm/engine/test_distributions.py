@@ -226,3 +226,8 @@ def test_travel_can_change_with_time():
     scenario = build("X", "", [], {"A": {"population": 9}, "B": {"population": 0}}, routes=routes)
     law = stats.binom(9, math.exp(-0.5))
     assert p_value(final(scenario, 2.0)[:, 0], table(law, 9)) > SIGNIFICANCE
+
+
+def test_a_capped_supply_that_changes_with_time_can_be_shared_among_nobody():
+    scenario = build("XY", "", ["-> X : min(3, (1 + t) / Y)"], town(0))
+    assert p_value(final(scenario, 2.0)[:, 0], table(stats.poisson(6), 60)) > SIGNIFICANCE
