@@ -1,8 +1,8 @@
 """What differs between Mesa 3.3 and 3.5, kept in one place."""
 
 import importlib
+import math
 import multiprocessing
-from collections.abc import Iterator
 from typing import Any
 
 # Importing Mesa 3.3 changes how the whole program starts processes, which is not ours to choose.
@@ -18,18 +18,21 @@ def take_over_clock(model: Any) -> None:
         schedule.stop()
 
 
-def due_events(model: Any, until: float) -> Iterator[Any]:
-    """Yield, in order, what was scheduled with Mesa 3.5's `schedule_event` up to `until`."""
-    events = getattr(model, "_event_list", None)
-    while events is not None:
-        try:
-            event = events.pop_event()
-        except IndexError:
-            return
-        if event.time > until:
-            events.add_event(event)
-            return
-        yield event
+def next_due(model: Any) -> float:
+    """Return the time of the first thing scheduled with Mesa 3.5's `schedule_event`, or inf."""
+    if (events := getattr(model, "_event_list", None)) is None:
+        return math.inf
+    try:
+        event = events.pop_event()  # its `peek_ahead` reads the whole list
+    except IndexError:
+        return math.inf
+    events.add_event(event)
+    return event.time
+
+
+def execute_next(model: Any) -> None:
+    """Carry out the first thing scheduled."""
+    model._event_list.pop_event().execute()
 
 
 def forget_ids(model: Any) -> None:

@@ -67,7 +67,7 @@ class EpidemicModel(mesa.Model):
         self._collector = self.datacollector
         self._started = False
         if any(item.at == 0 for item in scenario.interventions):
-            self.roster.advance(0.0)
+            self._advance(0.0)
 
     @property
     def scenario(self) -> Scenario:
@@ -100,6 +100,8 @@ class EpidemicModel(mesa.Model):
     @property
     def stratum_counts(self) -> np.ndarray:
         """The people now in each stratum."""
+        if self.roster.overrides("__init__"):  # which may change people
+            self.roster.prepare()
         return self.roster.run.head_counts
 
     @property
@@ -131,7 +133,7 @@ class EpidemicModel(mesa.Model):
         end, self._due = self._tick(1) if self._due is None else self._due, None
         self._ticks += 1
         self._advance(end)
-        if self.roster.overrides("step"):
+        if self.roster.stepping:
             self.agents.select(agent_type=Person).shuffle_do(_step_if_alive)
         self._collector.collect(self)
         if self.time >= self._horizon - _ROUNDING * self.dt and self.running:
@@ -179,12 +181,14 @@ class EpidemicModel(mesa.Model):
         type(self).step(self)
 
     def _advance(self, end: float) -> None:
-        for event in compatibility.due_events(self, end):
-            self.roster.advance(event.time)
-            self.time = event.time
-            event.execute()
-        self.roster.advance(end)
-        self.time = end
+        while True:
+            stop = max(self.time, min(end, compatibility.next_due(self)))
+            if self.roster.advance(stop):
+                self.time = stop
+                if compatibility.next_due(self) <= stop:
+                    compatibility.execute_next(self)
+                elif stop >= end:
+                    return
 
 
 def _step_if_alive(person: Person) -> None:

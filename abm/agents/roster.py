@@ -1,18 +1,22 @@
 """Keep `Person` objects in step with the rows of a tracked run."""
 
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.agents import compatibility
 from abm.agents.person import Event, Person
 from abm.channels.table import NOBODY, causes
 from abm.engine.people.infectors import untraceable
 from abm.engine.people.run import TrackedRun
 from abm.engine.run import BLOCK, Block
-from abm.errors import ScenarioError
+from abm.errors import RateError, ScenarioError
 
 if TYPE_CHECKING:
     from abm.agents.model import EpidemicModel
+
+News = list[tuple[Person, Event]]
 
 
 class Roster:
@@ -20,11 +24,11 @@ class Roster:
 
     def __init__(self, model: "EpidemicModel", person_class: type[Person]) -> None:
         self._model, self._class = model, person_class
-        self._hears = self.overrides("on_transition")
-        traced = self._hears and not untraceable(model.scenario)
-        self.run = TrackedRun(model.scenario, model.seed, model.replicate, traced=traced)
+        self.run = TrackedRun(model.scenario, model.seed, model.replicate)
+        self.stepping = self._hears = self._torn = False
+        self._attend_to(person_class)
         self._causes = causes(model.scenario)
-        self.newest_id = 0
+        self.newest_id = self._spare_id = 0
         self._persons: dict[int, Person] | None = None
         self._vacant: tuple[int, int] | None = None  # the row and id of the Person being made
 
@@ -32,14 +36,47 @@ class Roster:
         """Say whether the people have their own version of one of `Person`'s methods."""
         return getattr(self._class, method) is not getattr(Person, method)
 
-    def persons(self) -> dict[int, Person]:
-        """Return everyone by row, making their objects if this is the first time."""
+    def _attend_to(self, kind: type[Person]) -> None:
+        """From now on, call the hooks that a class of person has."""
+        self.stepping |= kind.step is not Person.step
+        if not self._hears and kind.on_transition is not Person.on_transition:
+            self._hears = True
+            if not untraceable(self._model.scenario):
+                self.run.trace_infectors()
+
+    def _whole(self, change: Callable[..., Any], *arguments: Any) -> Any:
+        """Make a change that, if cut short, leaves the counts, rows and objects at odds."""
+        self._require_whole()
+        try:
+            return change(*arguments)
+        except BaseException as error:
+            self._torn |= not isinstance(error, RateError)
+            raise
+
+    def _require_whole(self) -> None:
+        if self._torn:
+            raise RuntimeError(
+                "this model was interrupted while its people were changing, so it cannot go on. "
+                f"Make a new one; rng={self._model.seed} repeats it."
+            )
+
+    def prepare(self) -> None:
+        """Make the people's objects, if they have not been made."""
         if self._persons is None:
-            self._persons, people = {}, self.run.people
-            rows = np.flatnonzero(people.rows["stratum"][: people.stock["rows"][0]] != NOBODY)
-            for row in rows[np.argsort(people.ids[rows])].tolist():
-                self._make(row, int(people.ids[row]))
+            self._whole(self._make_everyone)
+
+    def persons(self) -> dict[int, Person]:
+        """Return everyone by row."""
+        self._require_whole()
+        self.prepare()
+        assert self._persons is not None
         return self._persons
+
+    def _make_everyone(self) -> None:
+        self._persons, people = {}, self.run.people
+        rows = np.flatnonzero(people.rows["stratum"][: people.stock["rows"][0]] != NOBODY)
+        for row in rows[np.argsort(people.ids[rows])].tolist():
+            self._make(row, int(people.ids[row]))
 
     def _make(self, row: int, identity: int) -> Person:
         self._vacant = row, identity
@@ -59,15 +96,14 @@ class Roster:
                 NOBODY, scenario.strata.find(state or scenario.states[0], residence, location)
             )
             self.newest_id = int(self.run.people.ids[row])
-            self._hears |= type(person).on_transition is not Person.on_transition
+            self._attend_to(type(person))
         persons[row] = person
         return row
 
     def spare_id(self) -> int:
-        """Return an id that no person will have, for another kind of agent."""
-        ids = self.run.people.stock["ids"]
-        ids += 1
-        return int(ids[0])
+        """Return an id for another kind of agent. It is negative, to leave people theirs."""
+        self._spare_id -= 1
+        return self._spare_id
 
     def stratum(self, row: int) -> int:
         """Return the stratum of a living person."""
@@ -75,7 +111,7 @@ class Roster:
 
     def move(self, row: int, target: int) -> int:
         """Change a person now; see `TrackedRun.change`."""
-        return self.run.change(row, target, self._model.time)
+        return self._whole(self.run.change, row, target, self._model.time)
 
     def dismiss(self, person: Person) -> None:
         """Take a person out of the epidemic now."""
@@ -88,21 +124,39 @@ class Roster:
         person.row, person.last_stratum = NOBODY, stratum
         return person
 
-    def advance(self, until: float) -> None:
-        """Run up to `until`. Code of the user's never sees the run ahead of its event."""
-        attentive = self._hears or self._class is not Person
-        if attentive:
-            self.persons()
+    def advance(self, until: float) -> bool:
+        """Run up to `until`, and say so; or less far, if a hook schedules something sooner.
+
+        Code of the user's never sees the run ahead of its event.
+        """
+        if self._class is not Person:
+            self.prepare()
         singly = self._hears or self.overrides("__init__") or self.overrides("remove")
+        blocks = self._follow(until, singly)
+        while not (singly and self._model.time < until and self._due_before(until)):
+            if (news := self._whole(next, blocks, None)) is None:
+                return True
+            for person, event in news:
+                if person.alive or event.kind == "death":
+                    person.on_transition(event)
+        return False
+
+    def _due_before(self, time: float) -> bool:
+        return compatibility.next_due(self._model) < time
+
+    def _follow(self, until: float, singly: bool) -> Iterator[News]:
+        """Bring the objects up to each block of events, and yield what people are to hear."""
         for block, trail in self.run.trails(until, 1 if singly else BLOCK):
             if singly and len(trail):
                 self._model.time = float(block.log["time"][0])
             if self._hears:
-                self._announce(block, trail)
-            elif self._persons is not None:
+                yield self._news(block, trail)
+                continue
+            if self._persons is not None:
                 channels = block.table[block.log["channel"]]
                 for event in np.flatnonzero(channels["newborn"] | (channels["target"] == NOBODY)):
                     self._turn_over(channels[event], trail[event])
+            yield []
 
     def _turn_over(self, channel: Any, mark: Any) -> tuple[Person | None, Person | None]:
         """Return who died and who was born in an event, having seen to their objects."""
@@ -114,7 +168,7 @@ class Roster:
             born = self._make(int(mark["newborn_row"]), int(mark["newborn"]))
         return dead, born
 
-    def _announce(self, block: Block, trail: np.ndarray) -> None:
+    def _news(self, block: Block, trail: np.ndarray) -> News:
         persons, news = self.persons(), []
         for number, mark in zip(block.log["channel"].tolist(), trail, strict=True):
             channel = block.table[number]
@@ -133,9 +187,7 @@ class Roster:
             event = self._event(cause.name, kind, source, target, **caught)
             if kind != "change" or event.old_state != event.new_state:  # not just a new stage
                 news.append((persons[int(mark["row"])], event))
-        for person, event in news:
-            if person.alive or event.kind == "death":
-                person.on_transition(event)
+        return news
 
     def _event(self, name: str, kind: str, source: int, target: int, **caught: Any) -> Event:
         scenario = self._model.scenario

@@ -110,6 +110,12 @@ class TrackedRun(Run):
         """The people in each stratum, counted from their pools."""
         return self.people.pools["size"].copy()
 
+    def trace_infectors(self) -> None:
+        """Draw infectors from now on. The history stays as it was."""
+        self._traced = True
+        if self._stepper is not None:
+            self._tracer = infectors.tracer(self.channels, True)
+
     def trails(self, until: float, most: int = BLOCK) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield `blocks`, each with who its events happened to."""
         for block in self.blocks(until, most):

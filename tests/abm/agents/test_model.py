@@ -176,3 +176,75 @@ def test_tracked_people_take_under_64_bytes_each():
     model.run_until(12)
     arrays = vars(model.roster.run.people).values()
     assert sum(getattr(array, "nbytes", 0) for array in arrays) < 64 * 200_000
+
+
+@pytest.mark.skipif(not hasattr(mesa.Model, "schedule_event"), reason="needs Mesa 3.5")
+def test_what_a_hook_schedules_happens_within_the_step(kernel):
+    seen = {}
+
+    class Delayed(abm.Person):
+        def on_transition(self, event):
+            self.model.schedule_event(self.look, after=0.01)
+
+        def look(self):
+            seen[self.model.time] = self.model.counts.tolist()
+
+    scenario = sis(50, 2, 20)
+    model = abm.EpidemicModel(scenario, rng=1, person_class=Delayed)
+    model.run_until(3)
+    assert len(seen) > 50 and max(seen) > 2.5
+    assert list(seen.values()) == abm.simulate(scenario, 1, 1, list(seen)).counts[0].tolist()
+
+
+def test_what_people_do_as_they_are_made_is_counted_at_time_0():
+    class Immune(abm.Person):
+        def __init__(self, model):
+            super().__init__(model)
+            self.state = "R"
+
+    model = abm.EpidemicModel(build("SIR", "I", ["I -> R : 1"], town(6)), 1, person_class=Immune)
+    model.step()
+    assert model.datacollector.model_vars["R"] == [6, 6]
+
+
+def test_an_added_person_of_another_class_steps_and_learns_their_infector(kernel):
+    model = abm.EpidemicModel(build("SI", "I", ["S -> I : 100 * I"], town(1, I=1)), rng=1)
+    model.step()
+    (case,) = model.agents
+    visitor = Listener(model, residence="Town")
+    model.step()
+    assert visitor.steps_taken == 1 and [event.infector for event in visitor.heard] == [case]
+
+
+def test_an_observer_leaves_people_their_ids():
+    watched, alone = (abm.EpidemicModel(lively(), rng=3) for _ in range(2))
+    observer = mesa.Agent(watched)
+    for model in (watched, alone):
+        model.run_until(5)
+    ids = sorted(watched.agents.get("unique_id"))
+    assert ids == [observer.unique_id, *sorted(alone.agents.get("unique_id"))]
+
+
+def test_a_model_interrupted_between_events_and_people_refuses_to_go_on(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    model = abm.EpidemicModel(sis(200, 2, 50), rng=1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("abm.engine.people.run._follow", interrupt)
+        model.step()
+    with pytest.raises(RuntimeError, match="interrupted"):
+        model.step()
+
+
+def test_people_who_were_only_partly_made_are_not_counted():
+    class Fragile(abm.Person):
+        def __init__(self, model):
+            super().__init__(model)
+            self.share = 1 / (self.unique_id - 5)
+
+    model = abm.EpidemicModel(sis(20, 2, 5), rng=1, person_class=Fragile)
+    with pytest.raises(ZeroDivisionError):
+        len(model.agents)
+    with pytest.raises(RuntimeError, match="interrupted"):
+        len(model.agents)
