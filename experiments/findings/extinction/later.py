@@ -153,9 +153,10 @@ def exact(request: Request) -> Part:
         draw = partial(plots.plot_quasi_stationary, settled.to_frame())
         part.figures.append(Figure("quasi_stationary", f"{title}.", draw))
     if (sizes := request.attempt(master.final_size, part.notes, "Final size")) is not None:
-        seen = whole and whole.outcomes["infections"].to_numpy()
+        seen = whole.outcomes["infections"].to_numpy() if whole else None
         average = sizes["infections"] @ sizes["probability"]
-        rows.append(("mean new infections", average, whole and estimates.mean(seen)))
+        simulated = None if seen is None else estimates.mean(seen)
+        rows.append(("mean new infections", average, simulated))
         title = "The exact distribution of new infections before extinction"
         part.tables.append(Table("final_size", title, sizes, show=False))
         part.figures.append(
