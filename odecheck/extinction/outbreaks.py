@@ -118,10 +118,11 @@ def minor_outbreaks(
         process = branching(scenario)
         end = deciding_time(process) if until is None else scope.positive("until", until)
         settled = start if from_dfe else disease_free.from_dfe(scenario)
-        if not from_dfe and process.probability() == 1 and process.start_warning:
-            # The DFE can have no major outbreak, but there may be one on the way to it.
-            process, settled = solved(at_own_start(process.generation)), start
         level, separate = major_threshold(process, settled, end)
+        if math.isinf(level) and not from_dfe and process.start_warning:
+            # The DFE can have no major outbreak, but there may be one on the way to it.
+            own, clear = major_threshold(solved(at_own_start(process.generation)), start, end)
+            level = own if clear else level
         if not separate:
             notes += (
                 "So few people hardly separate minor from major outbreaks: the ODE peaks below "

@@ -103,3 +103,5 @@ def test_an_outbreak_on_the_way_to_an_immune_dfe_is_major():
     assert odecheck.r0(scenario) == 0
     found = extinction.minor_outbreaks(scenario, seed=1, from_dfe=False)
     assert stats.binomtest(found.minor, 1000, 1 / 3).pvalue > 0.001
+    gentle = abm.load("two-cities")  # its 100 cases rise only a little
+    assert extinction.minor_outbreaks(gentle, 2, seed=1, from_dfe=False).threshold == np.inf
