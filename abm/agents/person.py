@@ -56,7 +56,7 @@ class Person(mesa.Agent):
         state: str | None = None,
         location: str | None = None,
     ) -> None:
-        self.row = model.roster.enrol(self, residence, state, location)
+        self.engine_row = model.roster.enrol(self, residence, state, location)
         self.last_stratum = NOBODY
         super().__init__(model)
 
@@ -78,11 +78,11 @@ class Person(mesa.Agent):
     @property
     def alive(self) -> bool:
         """Whether the person is still in the model. The dead keep their last state and place."""
-        return self.row != NOBODY
+        return self.engine_row != NOBODY
 
     @property
     def _stratum(self) -> int:
-        return self.model.roster.stratum(self.row) if self.alive else self.last_stratum
+        return self.model.roster.stratum(self.engine_row) if self.alive else self.last_stratum
 
     @property
     def state(self) -> str:
@@ -133,7 +133,7 @@ class Person(mesa.Agent):
         banks = {"infectiousness": op.INFECTIOUSNESS, "susceptibility": op.SUSCEPTIBILITY}
         self._require_alive()
         return {
-            name: float(table[self.row, bank]) if table.size else 1.0
+            name: float(table[self.engine_row, bank]) if table.size else 1.0
             for name, bank in banks.items()
         }
 
@@ -151,7 +151,7 @@ class Person(mesa.Agent):
             "age": self.age_group,
         }
         target = scenario.strata.find(**({"state": state, "stage": stage} | now | new))
-        self.model.roster.move(self.row, target)
+        self.model.roster.move(self.engine_row, target)
 
     def __repr__(self) -> str:
         where = self.model.scenario.strata.describe(self._stratum)

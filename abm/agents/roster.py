@@ -115,13 +115,13 @@ class Roster:
 
     def dismiss(self, person: Person) -> None:
         """Take a person out of the epidemic now."""
-        row, stratum = person.row, self.stratum(person.row)
+        row, stratum = person.engine_row, self.stratum(person.engine_row)
         self.move(row, NOBODY)
         self._retire(row, stratum)
 
     def _retire(self, row: int, stratum: int) -> Person:
         person = self.persons().pop(row)
-        person.row, person.last_stratum = NOBODY, stratum
+        person.engine_row, person.last_stratum = NOBODY, stratum
         return person
 
     def advance(self, until: float) -> bool:

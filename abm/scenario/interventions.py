@@ -49,7 +49,11 @@ class Intervention:
     @property
     def last(self) -> float:
         """The time at which it starts for the last time."""
-        return self.at + (self.repeat - 1) * self.every
+        return self.after(self.at, self.repeat - 1)
+
+    def after(self, time: float, turns: float) -> float:
+        """Return the time some turns later, as it would be typed: 3 x 0.1 is 0.3, not past it."""
+        return float(f"{time + turns * self.every:.15g}") if turns else time
 
 
 @dataclass(frozen=True)
@@ -89,10 +93,10 @@ def periods(interventions: Sequence[Intervention]) -> Iterator[Period]:
 
 def _changes(item: Intervention, number: int) -> Iterator[tuple[float, bool, int]]:
     for turn in itertools.takewhile(lambda turn: turn < item.repeat, itertools.count()):
-        yield item.at + turn * item.every, True, number
+        yield item.after(item.at, turn), True, number
         if item.until < math.inf:
-            end = item.until + turn * item.every
-            yield min(end, item.at + (turn + 1) * item.every) if item.every else end, False, number
+            end = item.after(item.until, turn)
+            yield min(end, item.after(item.at, turn + 1)) if item.every else end, False, number
 
 
 def last_import(

@@ -15,6 +15,7 @@ from abm.engine.people.pools import People
 from abm.engine.run import BLOCK, Block, Run
 from abm.engine.tree import driver
 from abm.engine.tree.layout import Tree
+from abm.errors import ScenarioError
 from abm.scenario.scenario import Scenario
 
 # Who an event happened to, as ids and as rows; NOBODY where there is no such person.
@@ -100,6 +101,12 @@ class TrackedRun(Run):
 
     def __init__(self, *arguments: Any, traced: bool = False, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
+        if "infectiousness" in self.scenario.traits and infectors.untraceable(self.scenario):
+            raise ScenarioError(
+                f"{self.scenario.source}: individuals.infectiousness: an infection's rate is not "
+                "linear in cases, so a case has no term of its own to scale. If cases appear in "
+                "it as part of the population, write that as N."
+            )
         self.people = pools.populate(self.scenario, self.counts, self.seed, self.replicate)
         self._traced = traced
         self._tracer = self._idle = infectors.tracer(self.channels, False)

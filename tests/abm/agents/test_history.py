@@ -126,3 +126,9 @@ def test_reinfection_is_a_new_case_and_an_import_has_no_infector():
     parents = cases.loc[children["infector_case"]]
     assert (parents["time"].values < children["time"].values).all()
     assert (children["time"].values < parents["ended"].values).all()
+
+
+def test_infectiousness_is_not_applied_to_a_denominator():
+    scenario = branching("I / (E + I)", 5, individuals={"infectiousness": GAMMA})
+    with pytest.raises(abm.ScenarioError, match="write that as N"):
+        abm.simulate(scenario, 1, 1)

@@ -121,3 +121,9 @@ def test_a_change_in_one_city_follows_its_residents(rate):
         interventions=[{"at": 0, "city": "B", "set": {"a": 1}}],
     )
     assert mean_is(abm.simulate(scenario, 2000, 1, [1]).counts[:, 0, 0, 0], 10 / math.e)
+
+
+def test_a_repeat_is_not_rounded_past_the_time_that_was_typed():
+    moves = [{"at": 0, "every": 0.1, "move": "S -> V", "count": 1}]
+    scenario = build("SV", "", [], town(10), interventions=moves)
+    assert abm.simulate(scenario, 1, 1, [0.3, 0.7]).counts[0, :, 0, 1].tolist() == [4, 8]
