@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse, stats
 
 from abm.engine.jit import kernel
-from abm.errors import ScenarioError, at
+from abm.engine.seeds import whole_number
+from abm.errors import ScenarioError, at, positive
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import scope
 from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
@@ -232,8 +233,8 @@ def master_equation(
     return MasterEquation(
         scenario=scenario,
         notes=scope.import_notes(scenario),
-        chain=build_chain(scenario, scope.whole("most_states", most_states)),
-        operations=scope.positive("operations", operations),
+        chain=build_chain(scenario, whole_number(most_states, "most_states", 1)),
+        operations=positive("operations", operations),
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from abm import estimates
 from abm.engine.jit import kernel
 from abm.engine.run import Run
-from abm.engine.seeds import choose_seed
+from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import unknown
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
@@ -100,7 +100,7 @@ def local_fadeouts(
     if by not in ("residence", "location"):
         raise unknown("way to count cases", str(by), ("residence", "location"))
     end, root, strata = scope.horizon(scenario, until), choose_seed(seed), scenario.strata
-    shape = (scope.whole("replicates", replicates, 2), len(scenario.cities))
+    shape = (whole_number(replicates, "replicates", 2), len(scenario.cities))
     home = getattr(strata, by)
     city = np.append(np.where(strata.infected, home, -1), -1).astype(np.int64)
     start = np.bincount(home, scenario.initial * strata.infected, shape[1]).astype(np.int64)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from abm.engine.particles import advance
-from abm.engine.seeds import choose_seed
-from abm.errors import ScenarioError
+from abm.engine.seeds import choose_seed, whole_number
+from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
 from odecheck import disease_free
@@ -116,7 +116,7 @@ def minor_outbreaks(
     notes = scope.import_notes(scenario)
     if threshold is None:
         process = branching(scenario)
-        end = deciding_time(process) if until is None else scope.positive("until", until)
+        end = deciding_time(process) if until is None else positive("until", until)
         settled = start if from_dfe else disease_free.from_dfe(scenario)
         level, separate = major_threshold(process, settled, end)
         if math.isinf(level) and not from_dfe and process.start_warning:
@@ -128,7 +128,7 @@ def minor_outbreaks(
                 "So few people hardly separate minor from major outbreaks: the ODE peaks below "
                 f"twice the {level:,.0f} cases that make one major.",
             )
-    elif (level := scope.whole("threshold", threshold)) > cases:
+    elif (level := whole_number(threshold, "threshold", 1)) > cases:
         end = scope.horizon(scenario, until)
     else:
         raise ScenarioError(

@@ -14,8 +14,8 @@ import pandas as pd
 
 from abm import estimates
 from abm.engine.particles import advance
-from abm.engine.seeds import choose_seed, derive
-from abm.errors import ScenarioError
+from abm.engine.seeds import choose_seed, derive, whole_number
+from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import ensemble, scope
@@ -198,8 +198,8 @@ def persistence(
     scope.require_cases(scenario)
     scope.require_constant_rates(scenario, "a quasi-stationary distribution")
     scope.require_counts_only(scenario, "the particle method")
-    size, root = scope.whole("particles", particles, 20), choose_seed(seed)
-    end = settling_time(scenario) if until is None else scope.positive("until", until)
+    size, root = whole_number(particles, "particles", 20), choose_seed(seed)
+    end = settling_time(scenario) if until is None else positive("until", until)
 
     def draw(span: range) -> _Groups:
         own = derive(root, "persistence", span.start)
@@ -211,7 +211,7 @@ def persistence(
     batches, notes = sample(
         draw,
         lambda batches: relative_half_width(skewed_mean(rates(batches))),
-        scope.whole("repeats", repeats, 5),
+        whole_number(repeats, "repeats", 5),
         precision,
         ensemble.groups_at_once(scenario, size),
         most=2000,

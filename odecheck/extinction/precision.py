@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from abm.engine.seeds import whole_number
+from abm.errors import positive
 from abm.estimates import Estimate, mean
-from odecheck.extinction import scope
 
 Batch = TypeVar("Batch")
 
@@ -40,8 +41,8 @@ def sample(
     the sample. Few rounds leave little chance to stop on a lucky one, so intervals keep their
     coverage. Return the batches, and a note if `most` replicates were not enough.
     """
-    wanted, done = scope.whole("replicates", replicates), 0
-    target = None if precision is None else scope.positive("precision", precision)
+    wanted, done = whole_number(replicates, "replicates", 1), 0
+    target = None if precision is None else positive("precision", precision)
     batches: list[Batch] = []
     while True:
         batches += [draw(range(k, min(k + chunk, wanted))) for k in range(done, wanted, chunk)]

@@ -1,12 +1,11 @@
 """Which scenarios and arguments each method can take, and what to say of the others."""
 
 import math
-import numbers
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm.errors import ScenarioError, quoted
+from abm.errors import ScenarioError, positive, quoted
 from abm.scenario.scenario import Scenario
 from odecheck.scope import require_infection
 
@@ -51,26 +50,12 @@ def horizon(scenario: Scenario, until: float | None) -> float:
     return scenario.duration if until is None else positive("until", until)
 
 
-def positive(name: str, value: float) -> float:
-    """Return an argument that must be a finite number above 0."""
-    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-        raise ScenarioError(f"{name} is {quoted(value)}. Give a finite number above 0.")
-    return float(value)
-
-
 def times(values: ArrayLike) -> np.ndarray:
     """Return one time or several as a flat array, refusing any that is negative or infinite."""
     grid = np.asarray(values, dtype=float).ravel()
     if not (grid.size and np.isfinite(grid).all() and grid.min() >= 0):
         raise ScenarioError(f"the times are {quoted(values)}. Give finite times of 0 or more.")
     return grid
-
-
-def whole(name: str, value: int, least: int = 1) -> int:
-    """Return an argument that must be a whole number of at least `least`."""
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise ScenarioError(f"{name} is {quoted(value)}. Give a whole number of {least} or more.")
-    return int(value)
 
 
 def import_notes(scenario: Scenario) -> tuple[str, ...]:

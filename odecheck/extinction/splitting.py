@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from abm.engine.particles import advance
-from abm.engine.seeds import choose_seed, derive
+from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import ensemble, scope
@@ -136,7 +136,7 @@ def rare_extinction(
     """
     cases = scope.require_cases(scenario)
     scope.require_counts_only(scenario, "splitting")
-    size, root = scope.whole("particles", particles, 20), choose_seed(seed)
+    size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end, chunk = scope.horizon(scenario, until), ensemble.groups_at_once(scenario, size)
     pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers)
     levels = _place_levels(pilot, cases)
@@ -152,7 +152,7 @@ def rare_extinction(
     batches, notes = sample(
         draw,
         lambda batches: relative_half_width(skewed_mean(np.concatenate(batches)[:, -1])),
-        scope.whole("repeats", repeats, 5),
+        whole_number(repeats, "repeats", 5),
         precision,
         chunk,
         most=2000,
