@@ -107,7 +107,8 @@ def validate(
         seed: Drawn and recorded if not given. It fixes the verdict on any machine.
         agents: Another scenario for the agents to follow, with the same cities, states and
             round trips, to see whether the check would notice the difference.
-        budget: About the most events to simulate. Each part takes only what it needs to pass.
+        budget: About the most events to simulate. Each part takes only what it needs to pass,
+            and one that is inconclusive may take twice its share again.
         workers: Threads; all cores by default.
         progress: Called with the work done and the whole of it.
     """
@@ -149,11 +150,16 @@ def validate(
 
 
 def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
-    """Run a part and, if it is inconclusive with budget to spare, run it afresh with all that."""
+    """Run a part and, if it is inconclusive, run it afresh and larger.
+
+    A pilot can understate the spread. The second attempt takes what is left of the budget or,
+    if that would not make it larger, twice the budget.
+    """
     first = check(trial)
-    spare = trial.budget - first.events
-    if first.outcome != Outcome.INCONCLUSIVE or spare < first.events:
+    if first.outcome != Outcome.INCONCLUSIVE:
         return first
+    spare = trial.budget - first.events
+    spare = spare if spare >= first.events else 2 * trial.budget
     seed, effort = derive(trial.seed, "second attempt"), spare / max(first.events, 1)
     second = check(replace(trial, seed=seed, budget=spare, risk=SECOND_RISK, effort=effort))
     method = f"{second.method} A first, smaller attempt was inconclusive."

@@ -181,8 +181,11 @@ def test_memory_while_working_does_not_grow_with_the_points(small, monkeypatch):
     held = {}
 
     def measure(done, total):
-        held[done >= 17 * 50] = tracemalloc.get_traced_memory()[0]
-        if done >= 17 * 300:
+        # Python's own tables, such as that of interned strings, can be rebuilt at any moment.
+        if (late := done >= 17 * 300) or (done >= 17 * 50 and not held):
+            sizes = (trace.size for trace in tracemalloc.take_snapshot().traces)
+            held[late] = sum(size for size in sizes if size < 100_000)
+        if late:
             raise KeyboardInterrupt
 
     tracemalloc.start()
