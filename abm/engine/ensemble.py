@@ -60,7 +60,7 @@ class Ensemble:
         """Return a size that keeps lanes full, threads evenly loaded and memory small."""
         lanes = isinstance(self._kernels.during(next(self.scenario.periods())), LaneKernel)
         share = -(-replicates // workers)
-        size = max(share // 8, min(share, 256) if lanes and not self.people else 1)
+        size = max(share // 8, min(share, 64) if lanes and not self.people else 1)
         return max(1, min(size, _MOST_RUNS, _MOST_CELLS // self.scenario.strata.size))
 
     def batch(self, counts: np.ndarray, outputs: np.ndarray) -> Batch:
