@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm.channels.table import Tallies
 from abm.engine import ledger as book
 from abm.engine import periods, seeds
 from abm.engine.jit import entry
@@ -65,17 +64,8 @@ class Ensemble:
 
     def batch(self, counts: np.ndarray, outputs: np.ndarray) -> Batch:
         """Return a batch that starts from `counts[run]` and writes into `outputs`."""
-        counts = np.array(counts, dtype=float, order="C")
-        return Batch(
-            periods.new_ledgers(self.scenario, counts),
-            np.zeros(len(counts), seeds.STREAM),
-            counts,
-            np.zeros((len(counts), Tallies(self.scenario).size), dtype=np.int64),
-            outputs,
-            self.views,
-            self.times,
-            float(self.end),
-            np.zeros(1, dtype=np.uint8),
+        return periods.new_batch(self.scenario, counts)._replace(
+            outputs=outputs, views=self.views, times=self.times, end=float(self.end)
         )
 
     def _run(self, batch: Batch, first: int) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.channels.table import NOBODY, Channels, build_channels, causes
+from abm.channels.table import NOBODY, Channels, Tallies, build_channels, causes
 from abm.engine import arithmetic, draws, seeds
 from abm.engine import ledger as book
 from abm.engine.jit import entry
@@ -70,14 +70,25 @@ def _kept(identity: int, scenario: Scenario, method: str, frozen: bool) -> Kerne
     return Kernels(scenario, method, frozen)
 
 
-def new_ledgers(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
-    """Return the ledgers of runs that start from `counts[run]` and stop at nothing."""
+def new_batch(scenario: Scenario, counts: np.ndarray) -> Batch:
+    """Return runs that start from a copy of `counts[run]`, with no limits and no outputs."""
+    counts = np.array(counts, dtype=float, order="C")
     ledgers = np.zeros(len(counts), book.LEDGER)
     ledgers["cases"] = ledgers["peak"] = counts[:, scenario.strata.infected].sum(axis=1)
     ledgers["low"] = -1
     for name in ("high", "most_events", "first_fadeout", "last_fadeout"):
         ledgers[name] = math.inf
-    return ledgers
+    return Batch(
+        ledgers=ledgers,
+        streams=np.zeros(len(counts), seeds.STREAM),
+        counts=counts,
+        tallies=np.zeros((len(counts), Tallies(scenario).size), dtype=np.int64),
+        outputs=np.zeros((len(counts), 0, 0), dtype=np.int64),
+        views=np.zeros((0, counts.shape[1]), dtype=np.int64),
+        times=np.zeros(0),
+        end=0.0,
+        cancelled=np.zeros(1, dtype=np.uint8),
+    )
 
 
 @entry

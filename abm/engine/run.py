@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.channels.table import CHANNEL, NOBODY, Channels, Tallies, causes
+from abm.channels.table import CHANNEL, NOBODY, Channels, causes
 from abm.engine import ledger as book
-from abm.engine import periods, seeds
+from abm.engine import periods
 from abm.engine.ledger import Batch
 from abm.scenario.interventions import Move
 from abm.scenario.scenario import Scenario
@@ -32,22 +32,6 @@ class Events(NamedTuple):
     transition: np.ndarray
 
 
-def single_batch(scenario: Scenario, counts: np.ndarray) -> Batch:
-    """Return a batch of one run that records no outputs."""
-    start = counts.astype(float)[None]
-    return Batch(
-        periods.new_ledgers(scenario, start),
-        np.zeros(1, seeds.STREAM),
-        start,
-        np.zeros((1, Tallies(scenario).size), dtype=np.int64),
-        np.zeros((1, 0, 0), dtype=np.int64),
-        np.zeros((0, len(counts)), dtype=np.int64),
-        np.zeros(0),
-        0.0,
-        np.zeros(1, dtype=np.uint8),
-    )
-
-
 class Run:
     """Replicate `replicate` of `seed`. `batch`, if given, is a batch of one to work in."""
 
@@ -60,7 +44,7 @@ class Run:
         stop_extinct: bool = False,
     ) -> None:
         self.scenario, self.seed, self.replicate = scenario, seed, replicate
-        self.batch = single_batch(scenario, scenario.initial) if batch is None else batch
+        self.batch = periods.new_batch(scenario, scenario.initial[None]) if batch is None else batch
         self.ledger = self.batch.ledgers[0]
         self._stop_extinct = stop_extinct
         self._kernels, self._periods = periods.kernels_for(scenario), scenario.periods()
