@@ -118,7 +118,7 @@ def command(
 def _ranges(
     scenario: "Scenario", option: str, texts: Sequence[str] | None
 ) -> dict[str, tuple[float, float]]:
-    from odecheck.variation import checked_range
+    from odecheck.parametric.variation import checked_range
 
     ranges = {}
     for name, text in shared.by_name(option, texts, "NAME=LOW:HIGH, such as g=0:0.1").items():

@@ -72,8 +72,8 @@ def _parse_bounds(written: Sequence[str]) -> dict[str, tuple[float, float]]:
 
 def _at_fixed_dfe(scenario: "Scenario", fitted: Sequence[str]) -> "Scenario":
     """Start at the DFE, unless the fit would move it and leave the start behind."""
-    from odecheck.disease_free import from_dfe
-    from odecheck.variation import Variation
+    from odecheck.parametric.variation import Variation
+    from odecheck.reproduction.disease_free import from_dfe
 
     for key in fitted:
         if Variation(scenario, [key]).moves_dfe:

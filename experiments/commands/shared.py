@@ -65,7 +65,7 @@ def load_scenario(
     if scale is not None:
         scenario = scenario.scaled(scale)
     if from_dfe:
-        from odecheck import disease_free
+        from odecheck.reproduction import disease_free
 
         scenario = disease_free.from_dfe(scenario)
     return scenario

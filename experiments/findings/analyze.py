@@ -15,15 +15,15 @@ from abm.errors import RateError, reason
 from experiments.plots import theory as plots
 from experiments.report import Figure, Report, Table
 from experiments.text import counted, moment, number
-from odecheck.batch import Progress
-from odecheck.diagram import Diagram, as_frame
-from odecheck.disease_free import city_table, disease_free_state
-from odecheck.elasticities import parameter_keys
-from odecheck.equilibrium import Equilibrium, Search
-from odecheck.meanfield import MeanField
-from odecheck.next_generation import NextGeneration
-from odecheck.reproduction import invasion
-from odecheck.thresholds import scan
+from odecheck.endemic.equilibrium import Equilibrium, Search
+from odecheck.ode.meanfield import MeanField
+from odecheck.parametric.batch import Progress
+from odecheck.parametric.bifurcation import Diagram, as_frame
+from odecheck.parametric.elasticities import parameter_keys
+from odecheck.parametric.thresholds import scan
+from odecheck.reproduction.disease_free import city_table, disease_free_state
+from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.numbers import invasion
 
 MOST_CITIES = 100  # for which each city's own parameters get an elasticity
 

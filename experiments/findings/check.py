@@ -8,8 +8,8 @@ import pandas as pd
 from abm import Estimate
 from experiments.plots.verdict import plot_comparison, plot_offspring
 from experiments.report import Figure, Report, Status, Table
+from odecheck.verdict.bands import BAND
 from odecheck.verdict.comparison import FALSE_FAILURE, Outcome, Part
-from odecheck.verdict.ensemble import BAND
 from odecheck.verdict.validate import Verdict
 
 _STATUS = {Outcome.PASS: Status.OK, Outcome.FAIL: Status.FAILED}

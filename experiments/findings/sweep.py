@@ -16,7 +16,7 @@ from experiments.sweeps.correlations import rank_correlations
 from experiments.sweeps.summary import ENDS
 from experiments.sweeps.work import with_point
 from experiments.text import counted, number
-from odecheck.thresholds import threshold
+from odecheck.parametric.thresholds import threshold
 
 DRAWN = ("r0", "extinct_share", "extinction_time", "restricted_mean_time", "final_size", "peak")
 MOST_LISTED = 500

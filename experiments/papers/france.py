@@ -13,8 +13,8 @@ from experiments.plots import papers as plots
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
 from odecheck.closed_forms import france_rc
-from odecheck.disease_free import disease_free_strata
-from odecheck.meanfield import MeanField
+from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.disease_free import disease_free_strata
 
 COVERAGES = ["North.delta", "South.delta"]
 TABLE_2 = {

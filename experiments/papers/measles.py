@@ -14,7 +14,7 @@ from experiments.plots import papers as plots
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
 from odecheck import closed_forms
-from odecheck.disease_free import disease_free_strata
+from odecheck.reproduction.disease_free import disease_free_strata
 
 CAPTIONS = {
     4: ({"w": 0.2, "p": 0.75}, "4.36044"),

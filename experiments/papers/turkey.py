@@ -15,7 +15,7 @@ from experiments.plots import papers as plots
 from experiments.plots import style
 from experiments.plots.fit import plot_fit
 from experiments.report import Figure, Report, Table
-from odecheck.next_generation import NextGeneration
+from odecheck.reproduction.linearisation import NextGeneration
 
 CASES = Path(__file__).with_name("turkey-2001-cases.csv")  # the paper's Table 1
 BOUNDS = {"theta": (1 / 60, 1 / 24), "gamma": (1.0, 2.0), "sigma": (2.0, 3.0)}

@@ -7,14 +7,14 @@ import pandas as pd
 
 from abm.estimates import wilson
 from experiments.plots import style
-from odecheck.extinction.outbreaks import deciding_time
+from odecheck.extinction.minor import deciding_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from odecheck.extinction.branching_process import Branching
     from odecheck.extinction.local import LocalFadeouts
-    from odecheck.extinction.outbreaks import MinorOutbreaks
+    from odecheck.extinction.minor import MinorOutbreaks
     from odecheck.extinction.splitting import RareExtinction
     from odecheck.extinction.survival import ExtinctionTimes
     from odecheck.extinction.trough import TroughFadeout

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from odecheck.trajectory import Solution
+    from odecheck.ode.trajectory import Solution
 
 MOST_BARS = 20
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from abm import ScenarioError
 from experiments.plots import style
-from odecheck.noise import linear_noise
-from odecheck.verdict.ensemble import BAND, Ensemble
+from odecheck.ode.linear_noise import linear_noise
+from odecheck.verdict.bands import BAND, Ensemble
 from odecheck.verdict.offspring import BY_SEED, SEEDED
 from odecheck.verdict.validate import Verdict
 

@@ -10,8 +10,8 @@ import abm
 import odecheck
 from abm.errors import ScenarioError, reason
 from experiments.pools.threads import checkpoint
-from odecheck.integration import Integrator
-from odecheck.meanfield import MeanField
+from odecheck.ode.integration import Integrator
+from odecheck.ode.meanfield import MeanField
 
 DIGITS = 7  # the last digits of a solve may differ between processors
 SAMPLES_A_STEP = 33

@@ -11,7 +11,7 @@ from experiments.pools.threads import checkpoint
 from experiments.sweeps.design import counts_people
 from experiments.sweeps.store import Chunk, encode
 from experiments.sweeps.theory import theory_at
-from odecheck.disease_free import from_dfe
+from odecheck.reproduction.disease_free import from_dfe
 
 SCALE = "scale"
 

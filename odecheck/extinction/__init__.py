@@ -7,9 +7,9 @@ from abm.lazy import lazy_names
 if TYPE_CHECKING:
     from odecheck.extinction.branching_process import branching
     from odecheck.extinction.exact import master_equation
+    from odecheck.extinction.fleming_viot import persistence
     from odecheck.extinction.local import local_fadeouts
-    from odecheck.extinction.outbreaks import minor_outbreaks
-    from odecheck.extinction.particles import persistence
+    from odecheck.extinction.minor import minor_outbreaks
     from odecheck.extinction.splitting import rare_extinction
     from odecheck.extinction.survival import extinction_times
     from odecheck.extinction.trough import trough_fadeout
@@ -32,8 +32,8 @@ __getattr__ = lazy_names(
         "extinction_times": "odecheck.extinction.survival",
         "local_fadeouts": "odecheck.extinction.local",
         "master_equation": "odecheck.extinction.exact",
-        "minor_outbreaks": "odecheck.extinction.outbreaks",
-        "persistence": "odecheck.extinction.particles",
+        "minor_outbreaks": "odecheck.extinction.minor",
+        "persistence": "odecheck.extinction.fleming_viot",
         "rare_extinction": "odecheck.extinction.splitting",
         "trough_fadeout": "odecheck.extinction.trough",
     },

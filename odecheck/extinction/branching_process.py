@@ -20,15 +20,15 @@ from scipy.integrate import BDF
 
 from abm.errors import ScenarioError
 from abm.scenario.scenario import Scenario
-from odecheck.disease_free import without_cases
-from odecheck.extinction import scope
+from odecheck.algebra.graphs import reachable
+from odecheck.algebra.jacobian import Jacobian
+from odecheck.extinction import requirements
+from odecheck.extinction.quadrature import quadrature
 from odecheck.extinction.result import Result
-from odecheck.extinction.traits import quadrature
-from odecheck.jacobian import Jacobian
-from odecheck.next_generation import NextGeneration
-from odecheck.premises import TRACE
+from odecheck.reproduction.disease_free import without_cases
+from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.premises import TRACE
 from odecheck.scope import warn
-from odecheck.steady import reachable
 
 _FAR = 0.02  # the share of people, or of R0, by which a start may differ from the DFE unremarked
 _MULTIPLIED_OUT = 2000
@@ -144,7 +144,7 @@ class Branching(Result):
 
     def by_time(self, times: ArrayLike, cases: np.ndarray | None = None) -> np.ndarray:
         """Return the chance that the cases have died out by each time, to about 1e-7."""
-        grid, order = np.unique(scope.times(times), return_inverse=True)
+        grid, order = np.unique(requirements.times(times), return_inverse=True)
         return np.exp(self._log_chance(self._equation.course(grid), cases))[order]
 
     def to_frame(self, by_time: float | None = None) -> pd.DataFrame:
@@ -162,7 +162,7 @@ class Branching(Result):
         table["outbreak"] = self.outbreak[seeds]
         table["extinction"] = 1 - self.outbreak[seeds]
         if by_time is not None:
-            going = self._equation.course(scope.times([by_time]))[0]
+            going = self._equation.course(requirements.times([by_time]))[0]
             table["extinction_by_time"] = 1 - going[self.generation.infected.searchsorted(seeds)]
         # Cities that differ only by rounding keep the file's order.
         order = np.argsort(-table["outbreak"].to_numpy(dtype=np.float32), kind="stable")
@@ -192,7 +192,7 @@ def at_own_start(generation: NextGeneration) -> NextGeneration:
 
 def branching(scenario: Scenario) -> Branching:
     """Solve the branching process at the DFE, with travel, stages, ages and superspreading."""
-    scope.require_constant_rates(scenario, "the branching process")
+    requirements.require_constant_rates(scenario, "the branching process")
     return solved(NextGeneration(scenario))
 
 

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from abm.errors import RateError, ScenarioError
 from abm.scenario.scenario import Scenario
-from odecheck.extinction import scope
-from odecheck.meanfield import MeanField
-from odecheck.steady import links, reachable
+from odecheck.algebra.graphs import links, reachable
+from odecheck.extinction import requirements
+from odecheck.ode.meanfield import MeanField
 
 MOST_STATES = 2_000_000
 _MOST_COUNTS = 40_000_000
@@ -112,9 +112,9 @@ def _check_rates(field: MeanField, states: np.ndarray, rates: np.ndarray) -> Non
 
 def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     """List the states breadth first from the start. Refuse a chain with more than `most`."""
-    scope.require_cases(scenario)
-    scope.require_constant_rates(scenario, "the master equation")
-    scope.require_counts_only(scenario, "the master equation")
+    requirements.require_cases(scenario)
+    requirements.require_constant_rates(scenario, "the master equation")
+    requirements.require_counts_only(scenario, "the master equation")
     field, most = MeanField(scenario), min(most, _MOST_COUNTS // scenario.strata.size)
     if (field.rates(scenario.initial + 1e9)[field.source < 0] > 0).any():
         raise ScenarioError(

@@ -13,9 +13,9 @@ from abm.engine.jit import kernel
 from abm.engine.seeds import whole_number
 from abm.errors import ScenarioError, at, positive
 from abm.scenario.scenario import Scenario
-from odecheck.extinction import scope
+from odecheck.algebra.state_reduction import Elimination
+from odecheck.extinction import requirements
 from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
-from odecheck.extinction.elimination import Elimination
 from odecheck.extinction.result import Result
 from odecheck.scope import require_infection, warn
 
@@ -175,7 +175,7 @@ class MasterEquation(Result):
 
     def by_time(self, times: ArrayLike) -> np.ndarray:
         """Return the chance of extinction by each time, by uniformisation; error under 1e-30."""
-        grid, rates = scope.times(times), self.chain.rates(self._moving)
+        grid, rates = requirements.times(times), self.chain.rates(self._moving)
         total = self.chain.leaving(self._moving)
         fastest = float(total.max()) or 1.0
         steps = _poisson_span(fastest * grid.max())[1]
@@ -232,7 +232,7 @@ def master_equation(
     """Set up the master equation. Raises `ScenarioError`, with the state count, if too large."""
     return MasterEquation(
         scenario=scenario,
-        notes=scope.import_notes(scenario),
+        notes=requirements.import_notes(scenario),
         chain=build_chain(scenario, whole_number(most_states, "most_states", 1)),
         operations=positive("operations", operations),
     )

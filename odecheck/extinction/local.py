@@ -13,7 +13,7 @@ from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import unknown
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
-from odecheck.extinction import scope
+from odecheck.extinction import requirements
 from odecheck.extinction.result import Result, columns
 from odecheck.scope import require_infection
 
@@ -99,7 +99,7 @@ def local_fadeouts(
     require_infection(scenario)
     if by not in ("residence", "location"):
         raise unknown("way to count cases", str(by), ("residence", "location"))
-    end, root, strata = scope.horizon(scenario, until), choose_seed(seed), scenario.strata
+    end, root, strata = requirements.horizon(scenario, until), choose_seed(seed), scenario.strata
     shape = (whole_number(replicates, "replicates", 2), len(scenario.cities))
     home = getattr(strata, by)
     city = np.append(np.where(strata.infected, home, -1), -1).astype(np.int64)

@@ -14,7 +14,7 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
-from odecheck.extinction import ensemble, scope
+from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
 from odecheck.extinction.result import Result, estimates_frame
 
@@ -69,7 +69,7 @@ class _Descent:
                 low=level,
                 workers=self._workers,
             )
-            cases = ensemble.total_cases(self._scenario, self._stopped.counts)
+            cases = outcomes.total_cases(self._scenario, self._stopped.counts)
             self._reached = (cases <= level).reshape(-1, self._size)
             share[self._alive] = self._reached.mean(axis=1)
         return share
@@ -134,10 +134,10 @@ def rare_extinction(
     The interval comes from `repeats` independent groups of particles. With `precision`, groups
     are added until it is within that share of the value.
     """
-    cases = scope.require_cases(scenario)
-    scope.require_counts_only(scenario, "splitting")
+    cases = requirements.require_cases(scenario)
+    requirements.require_counts_only(scenario, "splitting")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
-    end, chunk = scope.horizon(scenario, until), ensemble.groups_at_once(scenario, size)
+    end, chunk = requirements.horizon(scenario, until), outcomes.groups_at_once(scenario, size)
     pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers)
     levels = _place_levels(pilot, cases)
 
@@ -167,7 +167,7 @@ def rare_extinction(
     return RareExtinction(
         scenario=scenario,
         seed=root,
-        notes=notes + skew_notes(chances[:, -1]) + scope.import_notes(scenario),
+        notes=notes + skew_notes(chances[:, -1]) + requirements.import_notes(scenario),
         probability=Estimate(found.value, found.low, min(found.high, 1.0)),
         levels=pd.DataFrame({"cases": levels, "probability": chances.mean(axis=0)}),
         repeats=len(chances),

@@ -13,7 +13,7 @@ from abm.engine.seeds import choose_seed
 from abm.errors import ScenarioError, quoted
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
-from odecheck.extinction import ensemble, scope
+from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import half_width, sample
 from odecheck.extinction.result import Result, columns, estimates_frame
 
@@ -79,7 +79,7 @@ class ExtinctionTimes(Result):
         """Return the share of runs still going at each time, with Wilson's interval."""
         if times is None:
             times = np.linspace(0, min(self.until, self.times.max() or self.until), 201)
-        grid = scope.times(times)
+        grid = requirements.times(times)
         if self.censored and grid.max() > self.until:
             raise ScenarioError(
                 f"the runs say nothing of times after {self.until:g}. Raise `until`."
@@ -115,15 +115,15 @@ def extinction_times(
     workers: int | None = None,
     *,
     precision: float | None = None,
-    simulate: ensemble.Simulate | None = None,
+    simulate: outcomes.Simulate | None = None,
 ) -> ExtinctionTimes:
     """Simulate from the scenario's own start, stopping each run when its infection ends.
 
     With `precision`, runs are added until the survival curve's interval is within that of its
     centre at every time. `simulate` stands in for `abm.simulate`, to use a cluster or leaping.
     """
-    scope.require_cases(scenario)
-    end, root = scope.horizon(scenario, until), choose_seed(seed)
+    requirements.require_cases(scenario)
+    end, root = requirements.horizon(scenario, until), choose_seed(seed)
 
     def widest(batches: list[pd.DataFrame]) -> float:
         size = sum(map(len, batches))
@@ -131,12 +131,12 @@ def extinction_times(
         return half_width(wilson(min(ended, size // 2), size))
 
     batches, notes = sample(
-        lambda span: ensemble.outcomes(scenario, span, root, end, workers, simulate),
+        lambda span: outcomes.gather(scenario, span, root, end, workers, simulate),
         widest,
         replicates,
         precision,
-        ensemble.chunk_size(scenario),
+        outcomes.chunk_size(scenario),
     )
     table = pd.concat(batches, ignore_index=True)
-    notes += scope.import_notes(scenario) + ensemble.method_notes(table)
+    notes += requirements.import_notes(scenario) + outcomes.method_notes(table)
     return ExtinctionTimes(scenario=scenario, seed=root, notes=notes, outcomes=table, until=end)

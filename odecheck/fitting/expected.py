@@ -10,9 +10,9 @@ from abm import Scenario, ScenarioError
 from abm.errors import unknown
 from odecheck.fitting.cases import Cases
 from odecheck.fitting.unknowns import Unknowns
-from odecheck.integration import Integrator
-from odecheck.meanfield import MeanField
-from odecheck.trajectory import sampled
+from odecheck.ode.integration import Integrator
+from odecheck.ode.meanfield import MeanField
+from odecheck.ode.trajectory import sampled
 
 _TOLERANCE = 1e-9
 _MOST_BATCHED = 200  # strata; past this a sparse Jacobian is worth more than batching

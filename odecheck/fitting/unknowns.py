@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
-from odecheck.variation import Variation
+from odecheck.parametric.variation import Variation
 
 _INITIAL = "initial."
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from abm.estimates import student_half_width
-from odecheck.verdict.ensemble import Ensemble
+from odecheck.verdict.bands import Ensemble
 
 # The chance of failing a correct simulator. Bonferroni's rule shares it equally among the three
 # parts, then between a part's two attempts, then among its comparisons and their values.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from odecheck.trajectory import solve
+from odecheck.ode.trajectory import solve
+from odecheck.verdict.bands import Ensemble
 from odecheck.verdict.comparison import Comparison, Part, half_widths, standard_errors
-from odecheck.verdict.ensemble import Ensemble
 from odecheck.verdict.plan import (
     CHECKPOINTS,
     RUNS,

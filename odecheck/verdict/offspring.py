@@ -9,7 +9,7 @@ from abm import ScenarioError
 from abm.engine.particles import advance
 from abm.engine.seeds import derive
 from abm.errors import reason
-from odecheck.next_generation import NextGeneration
+from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.verdict.comparison import Comparison, Part, growth_needed, half_widths
 from odecheck.verdict.trial import Trial
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from abm import Scenario
 from abm.results.runs import Runs
-from odecheck.trajectory import Solution, solve
+from odecheck.ode.trajectory import Solution, solve
 from odecheck.verdict.comparison import growth_needed
 from odecheck.verdict.trial import Trial, expected_events, round_scale
 

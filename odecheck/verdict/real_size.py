@@ -7,8 +7,8 @@ import numpy as np
 
 from abm.estimates import Estimate, mean, wilson
 from abm.results.runs import Runs
-from odecheck.trajectory import Solution, solve
-from odecheck.verdict.ensemble import BAND, Ensemble
+from odecheck.ode.trajectory import Solution, solve
+from odecheck.verdict.bands import BAND, Ensemble
 from odecheck.verdict.plan import cases_in
 from odecheck.verdict.trial import Trial, expected_events
 

@@ -8,9 +8,9 @@ import numpy as np
 import abm
 from abm import Scenario
 from abm.results.runs import Runs
-from odecheck.disease_free import NoEquilibrium, disease_free_strata, without_cases
-from odecheck.meanfield import MeanField
-from odecheck.trajectory import solve
+from odecheck.ode.meanfield import MeanField
+from odecheck.ode.trajectory import solve
+from odecheck.reproduction.disease_free import NoEquilibrium, disease_free_strata, without_cases
 from odecheck.verdict.comparison import (
     Comparison,
     Part,

@@ -10,8 +10,8 @@ import abm
 from abm import Scenario
 from abm.engine.seeds import derive
 from abm.results.runs import Runs
-from odecheck.meanfield import MeanField
-from odecheck.trajectory import Solution
+from odecheck.ode.meanfield import MeanField
+from odecheck.ode.trajectory import Solution
 from odecheck.verdict.comparison import FIRST_RISK
 
 

@@ -8,7 +8,7 @@ from experiments.cli import invoke
 from experiments.plots.verdict import plot_comparison
 from experiments.studies import ode_limit
 from odecheck import solve
-from odecheck.verdict.ensemble import Ensemble
+from odecheck.verdict.bands import Ensemble
 from tests.builders import build
 
 QUICK = ["check", "sir", "--seed", "1", "--budget", "3e7"]

@@ -6,6 +6,7 @@ import pytest
 import abm
 import odecheck
 from odecheck import extinction
+from odecheck.reproduction.linearisation import NextGeneration
 from tests.builders import build, sis, town
 
 TERMS = [{"at": 0, "until": 1, "every": 2, "multiply": {"beta": 0.1}}]
@@ -113,7 +114,7 @@ def test_cases_on_a_route_that_only_they_take_still_infect():
     ).with_values({"A.k": 0.5, "g": 1})
     # A case from B spends half its time there, and those whom it infects in A do little.
     assert odecheck.r0(scenario) == pytest.approx(1.5)
-    matrix = odecheck.next_generation.NextGeneration(scenario).matrix
+    matrix = NextGeneration(scenario).matrix
     assert matrix.sum(axis=0) == pytest.approx([0.5, 3])
 
 
@@ -136,9 +137,7 @@ def test_cases_in_a_place_that_is_otherwise_empty_still_infect():
     assert extinction.branching(scenario).outbreak.max() > 0
     early = odecheck.solve(scenario.scaled(1e6).starting_from([1e9, 1, 0, 0, 0, 0]), [5, 6])
     growth = math.log(early.counts[1, :, 1].sum() / early.counts[0, :, 1].sum())
-    assert odecheck.next_generation.NextGeneration(scenario).growth_rate == pytest.approx(
-        growth, rel=1e-3
-    )
+    assert NextGeneration(scenario).growth_rate == pytest.approx(growth, rel=1e-3)
 
 
 def test_a_share_of_cases_where_only_cases_go_has_no_r0():

@@ -11,8 +11,8 @@ from abm.channels.table import NOBODY, Channels
 from abm.engine import arithmetic, draws
 from abm.engine.bundle import Bundle
 from abm.engine.jit import routine
-from abm.engine.people import pools
-from abm.engine.people.pools import People
+from abm.engine.people import membership
+from abm.engine.people.membership import People
 from abm.scenario import expression as ex
 from abm.scenario.expression import Expression
 from abm.scenario.scenario import Scenario
@@ -80,7 +80,11 @@ def _pick_addend(tracer: Tracer, term: Any, stream: Any) -> Any:
 @routine
 def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float) -> int:
     """Return the infector's row, or NOBODY for an import, before the infection is applied."""
-    values, stream, cone = tracer.values, people.streams[pools.INFECTORS], tracer.cone_of[channel]
+    values, stream, cone = (
+        tracer.values,
+        people.streams[membership.INFECTORS],
+        tracer.cone_of[channel],
+    )
     for position in range(tracer.cone_starts[cone], tracer.cone_starts[cone + 1]):
         term = tracer.cones[position]
         if term.operation == op.SLOT:
@@ -90,7 +94,7 @@ def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float)
     while index != NOBODY and tracer.table[index].depends & op.CASES:
         term = tracer.table[index]
         if term.operation == op.SLOT:
-            return pools.pick(people, index, stream)[0]
+            return membership.pick(people, index, stream)[0]
         if term.operation <= op.SUM:
             index = _pick_addend(tracer, term, stream)
             continue

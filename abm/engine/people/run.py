@@ -9,9 +9,9 @@ from abm.channels.table import NOBODY
 from abm.engine import ledger as book
 from abm.engine.jit import entry
 from abm.engine.ledger import Batch
-from abm.engine.people import infectors, pools
+from abm.engine.people import infectors, membership
 from abm.engine.people.infectors import Tracer
-from abm.engine.people.pools import People
+from abm.engine.people.membership import People
 from abm.engine.run import BLOCK, Block, Run
 from abm.engine.tree import driver
 from abm.engine.tree.layout import Tree
@@ -31,14 +31,14 @@ def _follow(
     people: People, tracer: Tracer, table: np.ndarray, log: np.ndarray, trail: np.ndarray
 ) -> int:
     """Give logged events to people, as long as there is room, and return how many."""
-    stream = people.streams[pools.PICKS]
+    stream = people.streams[membership.PICKS]
     for event in range(len(log)):
-        if pools.cramped(people):
+        if membership.cramped(people):
             return event
         channel, mark = table[log[event].channel], trail[event]
         row = position = newborn = infector = np.int64(NOBODY)
         if channel.source != NOBODY:
-            row, position = pools.pick(people, np.int64(channel.slot), stream)
+            row, position = membership.pick(people, np.int64(channel.slot), stream)
         if channel.infection and len(tracer.cone_of):
             factor = np.int64(channel.factor)
             infector = infectors.draw(tracer, people, log[event].channel, factor, log[event].time)
@@ -50,15 +50,15 @@ def _follow(
             mark.infector_row, mark.infector = infector, people.ids[infector]
             mark.infector_stratum = people.rows[infector].stratum
         if row != NOBODY:
-            pools.leave(people, row, np.int64(channel.source), position)
+            membership.leave(people, row, np.int64(channel.source), position)
             if channel.newborn or channel.target == NOBODY:
-                pools.release(people, row)
+                membership.release(people, row)
         if channel.newborn:
-            row = newborn = pools.create(people)
+            row = newborn = membership.create(people)
             mark.newborn = people.ids[row]
         mark.newborn_row = newborn
         if channel.target != NOBODY:
-            pools.join(people, row, np.int64(channel.target))
+            membership.join(people, row, np.int64(channel.target))
     return len(log)
 
 
@@ -83,7 +83,7 @@ def _advance_with_traits(
 ) -> tuple[int, bool]:
     """Go an event at a time, since who was picked changes the rates."""
     for event in range(len(log)):
-        if pools.cramped(people):
+        if membership.cramped(people):
             return event, False
         logged, arrived = driver.advance(tree, batch, np.int64(0), stop, log[event : event + 1])
         if logged:
@@ -107,7 +107,7 @@ class TrackedRun(Run):
                 "linear in cases, so a case has no term of its own to scale. If cases appear in "
                 "it as part of the population, write that as N."
             )
-        self.people = pools.populate(self.scenario, self.counts, self.seed, self.replicate)
+        self.people = membership.populate(self.scenario, self.counts, self.seed, self.replicate)
         self._traced = traced
         self._tracer = self._idle = infectors.tracer(self.channels, False)
         self._trail = np.empty(BLOCK, TRAIL)
@@ -143,9 +143,9 @@ class TrackedRun(Run):
         source = NOBODY if row == NOBODY else int(self.people.rows["stratum"][row])
         if source == target:
             return row
-        if (changed := pools.change(self.people, row, target)) == NOBODY:
+        if (changed := membership.change(self.people, row, target)) == NOBODY:
             self._make_room()
-            changed = pools.change(self.people, row, target)
+            changed = membership.change(self.people, row, target)
         self.shift(source, target, time)
         if self.scenario.traits and self._stepper is not None:
             for stratum in (source, target):
@@ -154,7 +154,7 @@ class TrackedRun(Run):
         return changed
 
     def _make_room(self) -> None:
-        self.people = pools.with_room(self.people, self.head_counts.astype(float))
+        self.people = membership.with_room(self.people, self.head_counts.astype(float))
 
     def _start(self, kernel: Any) -> Any:
         stepper = super()._start(kernel)

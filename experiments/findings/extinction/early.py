@@ -10,10 +10,10 @@ from abm.engine.seeds import derive
 from experiments.findings.extinction.request import Part, Request
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
-from odecheck.disease_free import from_dfe, with_cases
 from odecheck.extinction import branching, minor_outbreaks
 from odecheck.extinction.branching_process import Branching
-from odecheck.extinction.outbreaks import MinorOutbreaks, deciding_time, major_threshold
+from odecheck.extinction.minor import MinorOutbreaks, deciding_time, major_threshold
+from odecheck.reproduction.disease_free import from_dfe, with_cases
 
 SEEDINGS = 6  # the most dangerous ones, which are also simulated
 RUNS = 4000

@@ -12,8 +12,8 @@ from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
 from experiments.text import cell, number, with_unit
 from odecheck import extinction
-from odecheck.extinction import scope
-from odecheck.extinction.particles import settling_time
+from odecheck.extinction import requirements
+from odecheck.extinction.fleming_viot import settling_time
 from odecheck.extinction.result import Result
 from odecheck.extinction.survival import ExtinctionTimes
 
@@ -194,7 +194,7 @@ def persistence(request: Request) -> Part:
     if _unneeded(request, "persistence", 0.5):
         return Part()
     scenario = request.scenario
-    scope.require_constant_rates(scenario, "a quasi-stationary distribution")
+    requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
     until = max(request.until, settling_time(scenario))
     found = extinction.persistence(
         scenario,

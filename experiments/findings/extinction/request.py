@@ -14,10 +14,10 @@ from abm.engine.seeds import derive
 from abm.errors import RateError, reason
 from experiments.report import Figure, Table
 from odecheck.extinction import exact
-from odecheck.extinction.ensemble import Simulate
-from odecheck.extinction.particles import infection_length
+from odecheck.extinction.fleming_viot import infection_length
+from odecheck.extinction.outcomes import Simulate
 from odecheck.extinction.survival import ExtinctionTimes, extinction_times
-from odecheck.meanfield import MeanField
+from odecheck.ode.meanfield import MeanField
 
 T = TypeVar("T")
 

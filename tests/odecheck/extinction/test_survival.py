@@ -8,7 +8,7 @@ from scipy import stats
 
 import abm
 from odecheck import extinction
-from odecheck.extinction import ensemble, precision
+from odecheck.extinction import outcomes, precision
 from odecheck.extinction.survival import ExtinctionTimes
 from tests.builders import build, sis, town
 from tests.odecheck.extinction.references import assert_covers
@@ -75,7 +75,7 @@ def test_chunks_and_a_stand_in_simulator_change_nothing(monkeypatch):
         firsts.append(options["first_replicate"])
         return abm.simulate(*arguments, **options)
 
-    monkeypatch.setattr(ensemble, "chunk_size", lambda _: 20)
+    monkeypatch.setattr(outcomes, "chunk_size", lambda _: 20)
     runs = extinction.extinction_times(scenario, 50, seed=3, simulate=simulate)
     assert firsts == [0, 20, 40]
     assert list(runs.times) == list(abm.simulate(scenario, 50, seed=3).extinction_time)

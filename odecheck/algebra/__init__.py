@@ -1,0 +1,1 @@
+"""Linear algebra and graphs that know nothing of scenarios."""

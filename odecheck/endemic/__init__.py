@@ -1,0 +1,1 @@
+"""Equilibria with cases, and their stability."""

@@ -1,0 +1,1 @@
+"""The peak and the final size of an epidemic in the ODE."""

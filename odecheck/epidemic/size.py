@@ -1,0 +1,168 @@
+"""The peak and the final size of an outbreak in the ODE."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from abm import Scenario, ScenarioError
+from odecheck.ode.integration import Integrator, Step
+from odecheck.ode.meanfield import MeanField
+from odecheck.ode.support import Support
+from odecheck.reproduction.numbers import invasion
+from odecheck.scope import require_infection, warn_of_susceptibility
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAMPLES = 9  # in each step of the solver
+_LONGEST = 1e4  # durations, after which an outbreak is taken never to end
+
+
+@dataclass(frozen=True, eq=False)
+class Outbreak:
+    """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
+
+    `by_city` has the same for each city, by location. Initial and moved cases are not infections.
+    """
+
+    until: float
+    infections: float
+    peak: float
+    peak_time: float
+    left: float
+    by_city: "pd.DataFrame"
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p>By t = {self.until:g}: {self.infections:,.6g} infections, and a peak of "
+            f"{self.peak:,.6g} cases at t = {self.peak_time:.6g}</p>{self.by_city.to_html()}"
+        )
+
+
+class _Watch:
+    """The highest number of cases so far in each city and, last, in all."""
+
+    def __init__(self, scenario: Scenario, length: int) -> None:
+        strata, self._cities = scenario.strata, scenario.cities
+        cases, count = np.flatnonzero(strata.infected), len(scenario.cities)
+        rows = np.append(strata.location[cases], np.full(len(cases), count))
+        entries = np.ones(len(rows)), (rows, np.tile(cases, 2))
+        self._cases = sparse.csr_array(entries, shape=(count + 1, length))
+        self._peak, self._time = np.zeros(count + 1), np.zeros(count + 1)
+        self.left, self.infections = np.zeros(count + 1), np.zeros(count)
+
+    def note(self, step: Step) -> None:
+        """Take in a step, refining its highest sample by a parabola."""
+        before, self.left = self.left, self._cases @ step.state
+        self.infections = step.state[-len(self._cities) :]
+        if (np.maximum(before, self.left) < 0.5 * self._peak).all():
+            return
+        times = np.linspace(step.start, step.end, _SAMPLES)
+        cases = self._cases @ step.interpolant()(times).T
+        highest = cases.argmax(axis=1)
+        middle = highest.clip(1, _SAMPLES - 2)
+        low, here, high = (cases[np.arange(len(cases)), middle + k] for k in (-1, 0, 1))
+        bend, slope = low - 2 * here + high, (high - low) / 2
+        vertex = np.divide(-slope, bend, out=1.0 * (highest - middle), where=bend < 0).clip(-1, 1)
+        peak = here + vertex * (slope + vertex * bend / 2)
+        higher = peak > self._peak
+        self._peak[higher] = peak[higher]
+        self._time[higher] = (times[middle] + vertex * (times[1] - times[0]))[higher]
+
+    def result(self, until: float) -> Outbreak:
+        """Return what has been seen."""
+        import pandas as pd
+
+        infections = np.append(self.infections, self.infections.sum())
+        columns = {
+            "infections": infections,
+            "peak": self._peak,
+            "peak_time": self._time,
+            "left": self.left,
+        }
+        by_city = pd.DataFrame(
+            {k: v[:-1] for k, v in columns.items()}, pd.Index(self._cities, name="city")
+        )
+        return Outbreak(until, by_city=by_city, **{k: float(v[-1]) for k, v in columns.items()})
+
+
+def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
+    """Return the infections and the peak up to `until`, by default the scenario's duration."""
+    require_infection(scenario)
+    warn_of_susceptibility(scenario)
+    until = scenario.duration if until is None else until
+    if not 0 < until < math.inf:
+        raise ScenarioError(f"until = {until} cannot be used. Give a finite time after 0.")
+    integrator = Integrator(MeanField(scenario))
+    watch = _Watch(scenario, integrator.length)
+    for step in integrator.scheduled(until):
+        watch.note(step)
+    return watch.result(float(until))
+
+
+def final_size(scenario: Scenario) -> Outbreak:
+    """Return the whole outbreak, followed past the duration until it is over for good.
+
+    Its `infections` are the final size. Raises `ScenarioError` if infection need not end.
+    """
+    require_infection(scenario)
+    warn_of_susceptibility(scenario)
+    field = MeanField(scenario)
+    quiet = _last_change(scenario, field)
+    integrator, checked = Integrator(field), 0.0
+    watch, cases = (
+        _Watch(scenario, integrator.length),
+        scenario.initial[scenario.strata.infected].sum(),
+    )
+    for step in integrator.scheduled(quiet + _LONGEST * scenario.duration):
+        before = watch.left
+        watch.note(step)
+        # Once cases are few and falling everywhere, what they will add is below rounding.
+        size = watch.infections.sum()
+        falling = quiet <= step.start < step.end and (watch.left <= before).all()
+        few = watch.left[-1] <= 1e-11 * min(size + cases, 1e3)
+        if falling and few and step.end > checked * 2:
+            if _spent(integrator.field, step):
+                return watch.result(step.end)
+            checked = step.end
+    flows = integrator.field.flows(step.state[: field.size], step.end)
+    if flows[field.infection].sum() * step.end <= 1e-11 * size:  # the cases stay, but infect nobody
+        return watch.result(step.end)
+    raise _endless(scenario, f"infection still goes on at t = {step.end:g}")
+
+
+def _spent(field: MeanField, step: Step) -> bool:
+    """Say whether cases would fail to invade the people who are left, once those have settled."""
+    with suppress(ScenarioError):
+        return invasion(field, step.state[: field.size]).r0 < 1
+    return True
+
+
+def _last_change(scenario: Scenario, field: MeanField) -> float:
+    """Return the time of the last intervention, after refusing an infection that can go on."""
+    if scenario.last_import == math.inf:
+        raise _endless(scenario, "cases go on being imported")
+    if any(item.repeat == math.inf for item in scenario.interventions):
+        raise _endless(scenario, "an intervention repeats for ever")
+    *_, last = scenario.periods()
+    field = field.with_values(scenario.values_during(last.active))
+    if field.timed:
+        invasion(field)  # says why, if the rates do not repeat
+    support = Support(field, 1.0 * scenario.initial)
+    kept = np.append(support.lasting(next(support.choices())), True)
+    renewed = (field.infection & kept[field.source] & kept[field.target]).any()
+    if renewed and invasion(field).r0 >= 1 and scenario.initial[scenario.strata.infected].any():
+        raise _endless(
+            scenario, "R0 is 1 or more and susceptibles are replaced, so infection stays"
+        )
+    return last.start
+
+
+def _endless(scenario: Scenario, cause: str) -> ScenarioError:
+    return ScenarioError(
+        f"{scenario.source}: {cause}, and there is no final size. Count up to a time instead."
+    )

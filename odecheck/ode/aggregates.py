@@ -1,0 +1,241 @@
+"""The sums over people that rates read: counts, `mix()`, `contacts()` and `among()`.
+
+All are kept in one vector. Tallies are linear in the strata; each other sum is a weighted total
+of a formula of the entries before it. Derivatives pass through this short vector, so no matrix
+ever joins every stratum of a city to every other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from abm import Scenario, limits
+from abm.scenario import expression as ex
+from abm.scenario.mixing import Weights
+from abm.scenario.parameters import Values
+from odecheck.ode.formula import Formula, Sites
+
+
+class Entries(NamedTuple):
+    """Entries of a sparse matrix, which add up. `value` may have a batch axis in front."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+
+def add_up(index: np.ndarray, terms: np.ndarray, size: int) -> np.ndarray:
+    """Sum `terms` [..., term] into [..., size], each at its `index`."""
+    if terms.ndim == 1:
+        return np.bincount(index, terms, size).astype(float, copy=False)
+    count = len(index)
+    adder = sparse.csc_array((np.ones(count), index, np.arange(count + 1)), shape=(size, count))
+    return (adder @ terms.T).T
+
+
+def spread(value: Any, length: int) -> np.ndarray:
+    """Broadcast the last axis of `value` to `length`."""
+    shape = np.shape(value)
+    return value if shape[-1:] == (length,) else np.broadcast_to(value, (*shape[:-1], length))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The people in a state, by city or by pair, and perhaps by age.
+
+    With `met`, a formula reads it for the other person in `among()`.
+    """
+
+    state: str | None
+    by_pair: bool = False
+    by_age: bool = False
+    met: bool = False
+
+
+class _Block(NamedTuple):
+    """Where an aggregate's cells are in the vector."""
+
+    cells: slice
+    by_pair: bool
+    by_age: bool
+
+
+class _Sum(NamedTuple):
+    """Cell `row` gets `weight` times the formula at site `column`, if anyone is `present` there."""
+
+    cells: slice
+    formula: Formula
+    sites: int
+    row: np.ndarray
+    column: np.ndarray
+    weight: np.ndarray | None  # None for the mixing weights, which depend on the values
+    present: np.ndarray
+
+
+Bound = list[tuple[list[Any], np.ndarray]]
+
+
+class Aggregates:
+    """The aggregates that a scenario's formulas read. With `isolated`, no city mixes."""
+
+    def __init__(self, scenario: Scenario, isolated: bool) -> None:
+        self._scenario, self._strata, self._isolated = scenario, scenario.strata, isolated
+        self._blocks: dict[Any, _Block] = {}
+        self._tallied: list[tuple[np.ndarray, np.ndarray]] = [(np.zeros(0, int), np.zeros(0, int))]
+        self._sums: list[_Sum] = []
+        self.size = 0
+
+    def formula(self, node: ex.Expression, sites: Sites) -> Formula:
+        """Prepare an expression, and make room for the aggregates in it."""
+        strata = self._strata
+        index = {
+            "city": strata.pair_location[sites.pair],
+            "home": strata.pair_residence[sites.pair],
+            "age": sites.age,
+        }
+        if sites.other is not None and sites.other_age is not None:
+            index |= {"other": strata.pair_residence[sites.other], "other_age": sites.other_age}
+        return Formula(node, index, lambda part: self._locate(part, sites))
+
+    def _locate(self, node: Any, sites: Sites) -> np.ndarray:
+        pair, age = sites.pair, sites.age
+        if isinstance(node, ex.Count):
+            node = Tally(node.state)
+        elif isinstance(node, Tally) and node.met:
+            pair, age = cast(np.ndarray, sites.other), cast(np.ndarray, sites.other_age)
+            node = Tally(node.state, node.by_pair, node.by_age)
+        if node not in self._blocks:
+            self._blocks[node] = self._tally(node) if isinstance(node, Tally) else self._sum(node)
+        return self._positions(self._blocks[node], pair, age)
+
+    def _positions(self, block: _Block, pair: np.ndarray, age: np.ndarray) -> np.ndarray:
+        place = pair if block.by_pair else self._strata.pair_location[pair]
+        return block.cells.start + (place * self._strata.shape[1] + age if block.by_age else place)
+
+    def _extent(self, by_pair: bool, by_age: bool) -> tuple[int, int]:
+        pairs, ages, _ = self._strata.shape
+        return pairs if by_pair else len(self._strata.cities), ages if by_age else 1
+
+    def _grid(self, by_pair: bool, by_age: bool) -> Sites:
+        places, ages = self._extent(by_pair, by_age)
+        return Sites(*np.divmod(np.arange(places * ages), ages))
+
+    def _allot(self, by_pair: bool, by_age: bool) -> _Block:
+        places, ages = self._extent(by_pair, by_age)
+        self.size += places * ages
+        return _Block(slice(self.size - places * ages, self.size), by_pair, by_age)
+
+    def _tally(self, tally: Tally) -> _Block:
+        strata, block = self._strata, self._allot(tally.by_pair, tally.by_age)
+        counted = np.arange(strata.size)
+        if tally.state is not None:
+            counted = counted[strata.state == self._scenario.states.index(tally.state)]
+        pair = counted // (strata.shape[1] * strata.shape[2])
+        self._tallied.append((self._positions(block, pair, strata.age[counted]), counted))
+        return block
+
+    def _sum(self, node: ex.Mix | ex.Contacts | ex.Among) -> _Block:
+        axes = self._scenario.parameters.axes(node.body)
+        by_pair, by_age = "home" in axes, "age" in axes
+        body, weight = node.body, None
+        if isinstance(node, ex.Mix):
+            by_pair = False
+            sites, ages = self._grid(False, by_age), self._extent(False, by_age)[1]
+            present = self._locate(Tally(None), sites)
+            cities = self._mixing(self._scenario.values)[:2]
+            row, column = ((city[:, None] * ages + np.arange(ages)).ravel() for city in cities)
+        elif isinstance(node, ex.Contacts):
+            by_age, contacts = True, cast(np.ndarray, self._scenario.contacts)
+            sites, body = self._grid(by_pair, True), ex.rewrite(body, _of_one_age)
+            present = self._locate(Tally(None, by_age=True), sites)
+            first = np.arange(0, len(sites.pair), len(contacts))[:, None]
+            row, column = ((first + age).ravel() for age in np.nonzero(contacts))
+            weight = np.tile(contacts[contacts != 0], len(first))
+        else:
+            met = Tally(node.state, "other" in axes, "other_age" in axes, met=True)
+            row, sites = self._meetings(self._grid(by_pair, by_age), met)
+            body = ex.times(body, cast(ex.Expression, met))
+            present = self._locate(Tally(None, met.by_pair, met.by_age, met=True), sites)
+            column, weight = np.arange(len(row)), np.ones(len(row))
+        formula = self.formula(body, sites)
+        block = self._allot(by_pair, by_age)
+        self._sums.append(_Sum(block.cells, formula, len(sites.pair), row, column, weight, present))
+        return block
+
+    def _meetings(self, own: Sites, met: Tally) -> tuple[np.ndarray, Sites]:
+        """Pair each cell of `among()` with each group of people in the same city."""
+        others, location = self._grid(met.by_pair, met.by_age), self._strata.pair_location
+        here, there = location[own.pair], location[others.pair]
+        order = np.argsort(there, kind="stable")
+        first, count = np.searchsorted(there[order], here), np.bincount(there)[here]
+        fix = "Let its weight vary by fewer of home, other, age and other_age."
+        limits.require(count.sum(), limits.PARAMETER_CELLS, "terms in among()", fix)
+        row = np.repeat(np.arange(len(here)), count)
+        other = order[np.arange(len(row)) + (first + count - np.cumsum(count))[row]]
+        return row, Sites(own.pair[row], own.age[row], others.pair[other], others.age[other])
+
+    def _mixing(self, values: Values) -> Weights:
+        row, column, weight = self._scenario.mixing.weights(values)
+        if not self._isolated:
+            return Weights(row, column, weight)
+        own = row == column
+        # Preferential weights are shares of a person's contacts, and alone all are made at home.
+        weight = np.ones(len(row)) if self._scenario.mixing.preferential else weight
+        return Weights(row[own], column[own], weight[..., own])
+
+    @cached_property
+    def tallies(self) -> sparse.csr_array:
+        """The matrix [aggregate, stratum] of the linear part."""
+        row, column = map(np.concatenate, zip(*self._tallied, strict=True))
+        share = np.full(len(row), 1 / self._scenario.scale)
+        return sparse.csr_array((share, (row, column)), shape=(self.size, self._strata.size))
+
+    @cached_property
+    def everyone(self) -> np.ndarray:
+        """Whether each aggregate is a tally of people in any state."""
+        found = np.zeros(self.size, dtype=bool)
+        for node, block in self._blocks.items():
+            found[block.cells] = isinstance(node, Tally) and node.state is None
+        return found
+
+    def bind(self, values: Values) -> Bound:
+        """Work out the constants and the weights of each sum."""
+        bound = []
+        for item in self._sums:
+            weight = item.weight
+            if weight is None:
+                ages = item.sites // len(self._strata.cities)
+                weight = np.repeat(self._mixing(values).weight, ages, axis=-1)
+            bound.append((item.formula.bind(values), weight))
+        return bound
+
+    def evaluate(self, bound: Bound, counts: np.ndarray, time: float) -> np.ndarray:
+        """Return [..., aggregate] for `counts` [..., stratum]."""
+        vector = (self.tallies @ counts.T).T
+        for item, (constants, weight) in zip(self._sums, bound, strict=True):
+            body = item.formula.value(constants, vector, time)
+            terms = _terms(item, body, weight, vector.take(item.present, axis=-1) > 0)
+            vector[..., item.cells] = add_up(item.row, terms, item.cells.stop - item.cells.start)
+        return vector
+
+    def slopes(self, bound: Bound, vector: np.ndarray, time: float) -> Iterator[Entries]:
+        """Yield the derivatives of the sums by the aggregates that they read."""
+        for item, (constants, weight) in zip(self._sums, bound, strict=True):
+            partials = item.formula.partials(constants, vector, time)
+            present = vector.take(item.present, axis=-1) > 0
+            for read, partial in zip(item.formula.reads, partials, strict=True):
+                # The first to reach an empty place count too, as on a route that only cases take.
+                terms = _terms(item, partial, weight, present | np.isfinite(partial))
+                yield Entries(item.cells.start + item.row, read[item.column], terms)
+
+
+def _terms(item: _Sum, body: Any, weight: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return weight * np.where(counted, body, 0.0).take(item.column, axis=-1)
+
+
+def _of_one_age(node: ex.Expression) -> Any:
+    return Tally(node.state, by_age=True) if isinstance(node, ex.Count) else node

@@ -1,0 +1,292 @@
+"""Stepping the mean field through time, with its cumulative counts."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import scipy
+from scipy import sparse
+from scipy.integrate import BDF, LSODA, OdeSolver
+from scipy.sparse.csgraph import connected_components
+
+from abm import ScenarioError
+from abm.scenario.interventions import Move
+from odecheck.algebra.graphs import links
+from odecheck.algebra.jacobian import Factors, Jacobian
+from odecheck.ode.breakpoints import RESOLUTION, breakpoints
+from odecheck.ode.meanfield import MeanField
+
+TOLERANCE = 1e-10
+DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
+_FEWEST_CASES = 1e-200
+_MOST_PEOPLE = 1e30
+_MOST_STEPS = 100_000
+
+
+class Step(NamedTuple):
+    """The solution from `start` to `end`. Call `interpolant` before taking the next step."""
+
+    start: float
+    end: float
+    state: np.ndarray
+    interpolant: Callable[[], Callable[[Any], np.ndarray]]
+
+
+class Integrator:
+    """Advances a state: the strata, then incidence [city, transition], then infections [city].
+
+    With `counting` off, the state is the strata alone.
+    """
+
+    def __init__(
+        self, field: MeanField, counting: bool = True, tolerance: float = TOLERANCE
+    ) -> None:
+        self.field, self._tolerance = field, tolerance
+        self._strata, self._size = field.scenario.strata, field.size
+        self._changes = field.stoichiometry
+        if counting:
+            self._changes = sparse.vstack([self._changes, _counters(field)], format="csr")
+        self.length = self._changes.shape[0]
+        self._awake = np.zeros(self.length, dtype=bool)
+        self._suspect = False
+        self._window = (0.0, np.inf)
+
+    def begin(self, counts: np.ndarray) -> np.ndarray:
+        """Return the state with these people, and nothing counted yet."""
+        return np.concatenate([counts, np.zeros(self.length - self._size)])
+
+    def scheduled(self, until: float) -> Iterator[Step]:
+        """Yield the steps of the scenario from time 0, with its interventions.
+
+        Each period opens with a step of no length, which holds the state after its moves.
+        """
+        scenario, base = self.field.scenario, self.field
+        state = self.begin(scenario.initial)
+        for period in scenario.periods():
+            if period.start > until:
+                return
+            self.field = base.with_values(scenario.values_during(period.active))
+            for move in period.moves:
+                state = self._moved(state, move)
+            yield _still(period.start, period.start, state)
+            for step in self.steps(state, period.start, min(period.end, until)):
+                state = step.state
+                yield step
+
+    def _moved(self, state: np.ndarray, move: Move) -> np.ndarray:
+        people, state = state[move.source], state.copy()
+        if move.count is None:
+            moved = people * move.fraction
+        else:
+            moved = people if people.sum() <= move.count else people * (move.count / people.sum())
+        state[move.source] -= moved
+        np.add.at(state, move.target, moved)
+        return state
+
+    def advance(self, state: np.ndarray, start: float, end: float) -> np.ndarray:
+        """Return the state at `end`, at the field's own values."""
+        for step in self.steps(state, start, end):
+            state = step.state
+        return state
+
+    def steps(self, state: np.ndarray, start: float, end: float) -> Iterator[Step]:
+        """Yield the steps from `start` to `end`, at the field's own values."""
+        field, margin = self.field, 10 * RESOLUTION * end
+        stops = breakpoints(field.varying, field.values, start, end) if field.timed else ()
+        for time, stop in pairwise([start, *stops, end]):
+            if stop - time <= 2 * margin:
+                yield _still(time, stop, state)
+                continue
+            # Rates are read just inside the stretch, so a jump at either end is not seen.
+            self._window = (time + margin, stop - margin)
+            self._awake = state != 0
+            field.check(state[: self._size], time + margin, f"at t = {time:.6g}")
+            for count, step in enumerate(self._smooth_steps(state, time, stop, margin)):
+                if count > _MOST_STEPS:
+                    raise self._failure(step.end)
+                state = step.state
+                yield step
+
+    def _smooth_steps(
+        self, state: np.ndarray, time: float, stop: float, margin: float
+    ) -> Iterator[Step]:
+        """Step to `stop`, starting afresh with a finer tolerance whenever cases dwindle.
+
+        The time of a later wave depends on the depth of the trough, however few cases that is.
+        """
+        while stop - time > margin:
+            cases = self._cases(state)
+            floor = np.maximum(np.where(cases > 0, cases, cases.sum() or 1), _FEWEST_CASES)
+            floor = np.minimum(floor, 1.0)
+            watched = np.where((cases > 0) & (floor > _FEWEST_CASES), 1e-3 * floor, -1)
+            size = np.ones(self.length)
+            size[self._infected] = floor[self._lineages]
+            solver = self._solver(state, time, stop, 0.01 * self._tolerance * size)
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed" or not np.abs(solver.y).max() < _MOST_PEOPLE:
+                    raise self._failure(solver.t)
+                state = self._tidy(solver.y)
+                step = Step(time, solver.t, state, lambda s=solver: self._interpolant(s))  # type: ignore[misc]
+                if self._suspect:
+                    self._examine(step)
+                yield step
+                time = solver.t
+                if (self._cases(state) < watched).any():
+                    break
+        if time < stop:
+            yield _still(time, stop, state)
+
+    @cached_property
+    def _infected(self) -> np.ndarray:
+        return np.flatnonzero(self._strata.infected)
+
+    @cached_property
+    def _lineages(self) -> np.ndarray:
+        """Number the infected strata by home and by strain, each of which can dwindle alone."""
+        strata = self._strata
+        count, infected = strata.shape[2], strata.infected
+        pairs = [
+            (rule.source, rule.target)
+            for rule in strata.disease.rules
+            if rule.source is not None and rule.target is not None
+            if infected[rule.source] and infected[rule.target]
+        ]
+        source, target = np.array(pairs, dtype=int).reshape(-1, 2).T
+        strain = connected_components(links(source, target, count), directed=False)[1]
+        lineage = strata.residence * count + strain[strata.compartment]
+        return np.unique(lineage[self._infected], return_inverse=True)[1]
+
+    def _cases(self, state: np.ndarray) -> np.ndarray:
+        return np.bincount(self._lineages, state[self._infected])
+
+    def _tidy(self, state: np.ndarray) -> np.ndarray:
+        """Drop rounding errors from strata that nothing has entered: one could seed an outbreak."""
+        return np.maximum(state, 0.0) * self._awake
+
+    def _interpolant(self, solver: OdeSolver) -> Callable[[Any], np.ndarray]:
+        dense = solver.dense_output()
+        return lambda times: self._tidy(dense(times).T)
+
+    def _inside(self, time: float) -> float:
+        return min(max(time, self._window[0]), self._window[1])
+
+    def _derivative(self, time: float, state: np.ndarray) -> np.ndarray:
+        flows = self.field.flows(self._tidy(state)[: self._size], self._inside(time))
+        if len(flows) and not (flows.min() >= 0 and flows.max() < np.inf):
+            self._suspect = True  # a trial state may be at fault, so look again after the step
+            flows = np.where(np.isfinite(flows), flows, 0.0)
+        change = self._changes @ flows
+        self._awake |= change != 0
+        return change
+
+    def _jacobian(self, time: float, state: np.ndarray) -> Jacobian:
+        """Return the derivatives of the whole state by the strata; nothing reads the counters."""
+        slopes = self.field.flow_jacobian(self._tidy(state)[: self._size], self._inside(time))
+        return slopes.combined(self._changes)
+
+    def _solver(self, state: np.ndarray, time: float, stop: float, atol: np.ndarray) -> OdeSolver:
+        problem = self._derivative, time, state, stop
+        if self.length > DENSE:
+            return _SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
+
+        def dense(time: float, state: np.ndarray) -> np.ndarray:
+            counts = self._tidy(state)[: self._size]
+            slopes = self.field.dense_jacobian(counts, self._inside(time), self._changes)
+            return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
+
+        solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
+        _free_after_use(solver)
+        return solver
+
+    def _examine(self, step: Step) -> None:
+        """Raise `RateError`, with the time at which it began, if a rate has gone wrong."""
+        self._suspect = False
+        solution, low, high = step.interpolant(), step.start, step.end
+
+        def at(time: float) -> tuple[np.ndarray, float]:
+            return solution(time)[: self._size], self._inside(time)
+
+        if len(self.field.faults(*at(high))):
+            for _ in range(40):
+                middle = (low + high) / 2
+                low, high = (low, middle) if len(self.field.faults(*at(middle))) else (middle, high)
+            self.field.check(*at(high))
+
+    def _failure(self, time: float) -> ScenarioError:
+        return ScenarioError(
+            f"{self.field.scenario.source}: the ODE cannot be followed past t = {time:.6g}. Its "
+            "counts or a rate grow without bound there, or a step() of counts switches endlessly. "
+            "Use a shorter time, or a smooth and bounded rate."
+        )
+
+
+def _free_after_use(solver: LSODA) -> None:
+    """Shrink the work array, which holds a dense matrix and which SciPy 1.17 and 1.18 leak.
+
+    That is safe once the solver is gone, as in those versions nothing else has a view of the array.
+    It is not safe at exit, when another thread may still be solving.
+    """
+    if scipy.__version__.startswith(("1.17.", "1.18.")):
+        work = solver._lsoda_solver._integrator.rwork
+        weakref.finalize(solver, work.resize, 0, refcheck=False).atexit = False
+
+
+class _SparseBDF(BDF):
+    """SciPy's BDF method, solving its linear systems with `Jacobian.solver`.
+
+    BDF factorises `I - c * J`. With 0 and 1 standing for `I` and `J`, that hands over `-c`.
+    """
+
+    def __init__(
+        self, fun: Any, t0: float, y0: np.ndarray, t_bound: float, jacobian: Any, **options: Any
+    ) -> None:
+        super().__init__(fun, t0, y0, t_bound, jac=sparse.eye_array(len(y0)).tocsc(), **options)
+
+        self._jacobian = jacobian
+        self._factors: Factors | None = None
+        self.jac, self.J, self.I = self._update, self._update(t0, y0), 0.0
+        self.lu, self.solve_lu = self._factorise, self._solve
+        self.newton_tol = 0.01
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        outcome = super()._step_impl()
+        if self._factors is None:
+            raise RuntimeError(f"SciPy {scipy.__version__} has changed its BDF. Install 1.18.")
+        return outcome
+
+    def _update(self, time: float, state: np.ndarray) -> float:
+        whole = self._jacobian(time, state)
+        strata, counters = np.split(np.arange(len(state)), [whole.shape[1]])
+        self._strata, self._counters = whole.block(strata, strata), whole.block(counters, strata)
+        self._factorised = np.inf
+        return 1.0
+
+    def _factorise(self, minus_c: float) -> float:
+        """Keep the last factors while the step is near theirs: Newton's method still converges."""
+        if not 0.8 < -minus_c / self._factorised < 1.25:
+            self._factorised = -minus_c
+            self._factors = self._strata.solver(-1 / minus_c, self._factors)
+        return self._factorised
+
+    def _solve(self, c: float, right: np.ndarray) -> np.ndarray:
+        size = self._strata.shape[0]
+        change = cast(Factors, self._factors)(right[:size] / c)
+        return np.concatenate([change, right[size:] + c * (self._counters @ change)])
+
+
+def _still(start: float, end: float, state: np.ndarray) -> Step:
+    return Step(start, end, state, lambda: lambda t: state + np.zeros((*np.shape(t), 1)))
+
+
+def _counters(field: MeanField) -> sparse.csr_array:
+    """Return the matrix that adds flows up to incidence and infections."""
+    cities, transitions = len(field.scenario.cities), len(field.scenario.transitions)
+    named, infecting = np.flatnonzero(field.transition >= 0), np.flatnonzero(field.infection)
+    incidence = field.city[named] * transitions + field.transition[named]
+    row = np.concatenate([incidence, cities * transitions + field.city[infecting]])
+    entries = np.ones(len(row)), (row, np.concatenate([named, infecting]))
+    return sparse.csr_array(entries, shape=(cities * (transitions + 1), len(field.source)))

@@ -1,0 +1,113 @@
+"""The solution of a scenario's ODE."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abm import Scenario, ScenarioError, __version__, limits
+from abm.errors import unknown
+from odecheck.ode.integration import Integrator
+from odecheck.ode.meanfield import MeanField
+from odecheck.scope import warn_of_susceptibility
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The ODE at `times`, with the axes of `abm.Runs` less the replicate.
+
+    `by_stratum` is [time, stratum]. `incidence` [time, city, transition] and `infections`
+    [time, city] are cumulative, by location; people moved by an intervention are in neither.
+    """
+
+    scenario: Scenario
+    times: np.ndarray
+    by_stratum: np.ndarray
+    incidence: np.ndarray
+    infections: np.ndarray
+    version: str = __version__
+
+    @property
+    def counts(self) -> np.ndarray:
+        """People [time, city, state], by where they are."""
+        return self.scenario.strata.by_location(self.by_stratum)
+
+    @property
+    def by_residence(self) -> np.ndarray:
+        """People [time, city, state], by where they live."""
+        return self.scenario.strata.by_residence(self.by_stratum)
+
+    @property
+    def by_age(self) -> np.ndarray:
+        """People [time, city, age, state], by where they are."""
+        strata = self.scenario.strata
+        total = np.zeros(
+            (len(strata.cities), strata.shape[1], len(self.scenario.states), len(self))
+        )
+        np.add.at(total, (strata.location, strata.age, strata.state), self.by_stratum.T)
+        return np.moveaxis(total, -1, 0)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def to_frame(self, by: str = "location") -> "pd.DataFrame":
+        """Return a tidy table of counts, by `location`, `residence` or `age`."""
+        import pandas as pd
+
+        arrays = {"location": "counts", "residence": "by_residence", "age": "by_age"}
+        if by not in arrays:
+            raise unknown("split", by, arrays)
+        axes: dict[str, Any] = {"time": self.times, "city": self.scenario.cities}
+        axes |= {"age": self.scenario.ages or ("all",)} if by == "age" else {}
+        axes |= {"state": self.scenario.states}
+        index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        return pd.DataFrame({"count": getattr(self, arrays[by]).ravel()}, index).reset_index()
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.scenario!r} at {len(self)} times>"
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=20, index=False)
+
+
+def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
+    """Solve the ODE from the scenario's start at time 0, with its interventions.
+
+    `times` defaults to 101 points over the duration. Counts at the time of a move include it.
+    Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says.
+    """
+    warn_of_susceptibility(scenario)
+    times = _checked(np.linspace(0, scenario.duration, 101) if times is None else times)
+    states = sampled(Integrator(MeanField(scenario)), times)
+    cities, strata = len(scenario.cities), scenario.strata.size
+    incidence = states[:, strata:-cities].reshape(len(times), cities, len(scenario.transitions))
+    return Solution(scenario, times, states[:, :strata], incidence, states[:, -cities:])
+
+
+def sampled(integrator: Integrator, times: np.ndarray) -> np.ndarray:
+    """Return the integrator's state [time, entry] at rising `times`."""
+    size = 8 * len(times) * integrator.length
+    limits.require(size, limits.OUTPUT_BYTES, "bytes of output", "Ask for fewer times.")
+    states = np.empty((len(times), integrator.length))
+    for step in integrator.scheduled(times[-1]):
+        first, last = times.searchsorted(step.start), times.searchsorted(step.end, "right")
+        if step.start < step.end:
+            first = times.searchsorted(step.start, "right")
+        if first < last:
+            states[first:last] = step.interpolant()(times[first:last])
+    return states
+
+
+def _checked(times: ArrayLike) -> np.ndarray:
+    try:
+        array = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    rising = array.ndim == 1 and len(array) and (np.diff(array, prepend=0) >= 0).all()
+    if not (rising and np.isfinite(array).all()):
+        raise ScenarioError("times: give a list of finite numbers of 0 or more, in rising order.")
+    return array

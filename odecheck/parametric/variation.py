@@ -1,0 +1,182 @@
+"""A scenario at other values of its parameters, without building it again."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from abm import Scenario, ScenarioError
+from abm.errors import at, quoted
+from abm.scenario import expression as ex
+from abm.scenario.parameters import Override, Values
+from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.disease_free import disease_free_state, susceptible_state, without_cases
+from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.numbers import invasion
+
+Changes = Mapping[str, Any]
+
+
+def checked_range(between: Any) -> tuple[float, float]:
+    """Return the ends of a range that a user gave."""
+    try:
+        low, high = map(float, between)
+        if -np.inf < low < high < np.inf:
+            return low, high
+    except (TypeError, ValueError):
+        pass
+    raise ScenarioError(
+        f"the range {quoted(between)} cannot be used. Give two finite numbers, the lower first."
+    )
+
+
+def described(changes: Changes) -> str:
+    """Say at which values something happened."""
+    return "at " + ", ".join(f"{key} = {value:.6g}" for key, value in changes.items())
+
+
+class Variation:
+    """Changes to the `keys` of a scenario, each a `NAME` or `CITY.NAME` as in `with_values`.
+
+    A change is a number, or an array for a batch. It reaches derived parameters, and the start
+    through `population` and formulas in `initial`. With `whole`, those are rounded to people.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        keys: Iterable[str],
+        field: MeanField | None = None,
+        whole: bool = False,
+    ) -> None:
+        self.scenario, self.field, self._whole = scenario, field or MeanField(scenario), whole
+        self._located = {key: scenario.locate(key) for key in keys}
+        names = {name for name, _ in self._located.values()}
+        people = {name for name in names if name == "population" or name.startswith("initial.")}
+        if people and scenario.listed_start:
+            raise ScenarioError(
+                f"{scenario.source}: the start lists everyone, so {min(people)} would have no "
+                "effect. Vary it before choosing the start."
+            )
+        needs = scenario.parameters.needs
+        while more := {name for name in needs if needs[name] & names} - names:
+            names |= more
+        self._affected = names | {f"{name}(offset)" for name in names}
+        starting = {"population", *people}.union(*map(ex.parameter_names, self._formulas))
+        self.moves_start = bool(names & starting) and not scenario.listed_start
+
+    @cached_property
+    def _formulas(self) -> dict[ex.Expression, list[tuple[int, int]]]:
+        """The cities and states whose initial count is each expression."""
+        scenario, cells = self.scenario, dict[Any, list[tuple[int, int]]]()
+        for city, counts in enumerate(scenario.written_initial):
+            for state, text in counts.items():
+                cells.setdefault(text, []).append((city, scenario.states.index(state)))
+        formulas: dict[ex.Expression, list[tuple[int, int]]] = {}
+        for text, places in cells.items():
+            formulas.setdefault(scenario.parameters.constant(text), []).extend(places)
+        return formulas
+
+    @cached_property
+    def _sets_first(self) -> np.ndarray:
+        """Whether, in each city, the changes give the first state a count and not the rest."""
+        found = np.zeros(len(self.scenario.cities), dtype=bool)
+        for node, cells in self._formulas.items():
+            if ex.parameter_names(node) & self._affected:
+                found[[city for city, state in cells if state == 0]] = True
+        for name, city in self._located.values():
+            if name == f"initial.{self.scenario.states[0]}":
+                found[slice(None) if city is None else city] = True
+        return found
+
+    @cached_property
+    def moves_dfe(self) -> bool:
+        """Whether the changes can move the DFE."""
+        field = self.field
+        healthy = ~(field.infection | field.from_case)
+        rates = [group.rate for group in field.groups if healthy[group.span].any()]
+        mixes = any(isinstance(part, ex.Mix) for rate in rates for part in ex.walk(rate))
+        rates += self.scenario.mixing.expressions if mixes else []
+        return self.moves_start or any(ex.parameter_names(r) & self._affected for r in rates)
+
+    @cached_property
+    def fixed_dfe(self) -> np.ndarray:
+        """The scenario's own DFE."""
+        return disease_free_state(self.field)
+
+    def values(self, changes: Changes, multiply: bool = False) -> Values:
+        """Return every parameter, with those in `changes` set or multiplied."""
+        located = sorted(changes, key=lambda key: self._located[key][1] is not None)
+        overrides = [
+            Override(name, np.asarray(changes[key], float), None if c is None else (c,), multiply)
+            for key in located
+            for name, c in [self._located[key]]
+        ]
+        return self.scenario.parameters.resolve(overrides)
+
+    def at(self, changes: Changes, multiply: bool = False) -> tuple[MeanField, np.ndarray]:
+        """Return the equations and the start [..., stratum], less its cases, after `changes`."""
+        values = self.values(changes, multiply)
+        own = without_cases(self.scenario, self.scenario.initial)
+        return self.field.with_values(values), self._start(
+            values, changes
+        ) if self.moves_start else own
+
+    def start(self, changes: Changes) -> np.ndarray:
+        """Return the start [..., stratum] with its cases, after `changes`."""
+        if not self.moves_start:
+            return self.scenario.initial.astype(float)
+        return self._start(self.values(changes), changes, keep_cases=True)
+
+    def _start(self, values: Values, changes: Changes, keep_cases: bool = False) -> np.ndarray:
+        scenario, strata = self.scenario, self.scenario.strata
+        batch = np.broadcast_shapes(*map(np.shape, changes.values()))
+        cities = np.arange(len(scenario.cities))
+        table = np.zeros((*batch, len(cities), len(scenario.states)))
+        for node, cells in self._formulas.items():
+            city, state = np.transpose(cells)
+            table[..., city, state] = values.evaluate(node, city=city)
+        for key in sorted(changes, key=lambda key: self._located[key][1] is not None):
+            name, row = self._located[key]
+            if name.startswith("initial."):
+                column = scenario.states.index(name.removeprefix("initial."))
+                table[..., cities if row is None else [row], column] = np.expand_dims(
+                    changes[key], -1
+                )
+        population = values.evaluate(ex.Parameter("population"), city=cities)
+        if self._whole:
+            table, population = np.floor(table + 0.5), np.floor(population + 0.5)
+        rest = population - table[..., 1:].sum(axis=-1)
+        if (unmet := self._sets_first & (abs(table[..., 0] - rest) > len(scenario.states))).any():
+            raise ScenarioError(
+                f"{scenario.source}: the initial counts of "
+                f"{scenario.cities[np.nonzero(unmet)[-1][0]]!r} do not add up to its population. "
+                f"Vary the population or another state, and let {scenario.states[0]} take the rest."
+            )
+        table[..., 0] = rest
+        cases = np.isin(scenario.states, () if keep_cases else scenario.infected)
+        if cases.any():
+            susceptible = scenario.states.index(susceptible_state(scenario))
+            table[..., susceptible] += table[..., cases].sum(axis=-1)
+        table[..., cases] = 0.0
+        if (wrong := ~(table >= -len(scenario.states) / 2)).any():
+            raise ScenarioError(
+                f"{scenario.source}: the initial counts of "
+                f"{scenario.cities[np.nonzero(wrong)[-2][0]]!r} are negative or more than its "
+                "population. Use a narrower range of values."
+            )
+        counts = np.zeros((*batch, *strata.shape))
+        first = [scenario.disease.span(state)[0] for state in scenario.states]
+        counts[..., : len(cities), :, first] = (
+            np.maximum(table, 0.0)[..., None, :] * scenario.age_shares[:, None] * scenario.scale
+        )
+        return counts.reshape(*batch, strata.size)
+
+    def r0(self, changes: Changes, multiply: bool = False) -> float:
+        """Return R0 after `changes` of one number each."""
+        with at(described(changes)):
+            field, start = self.at(changes, multiply)
+            if self.moves_dfe or field.timed or not self.scenario.infected:
+                return invasion(field, start).r0
+            return NextGeneration(self.scenario, field, self.fixed_dfe).r0
