@@ -1,12 +1,19 @@
 """Small scenarios for tests."""
 
+from pathlib import Path
+
 import abm
+
+
+def case(name):
+    """Load one of the models in `tests/cases`, each of which stands for a kind."""
+    return abm.load(Path(__file__).with_name("cases") / f"{name}.toml")
 
 
 def build(states, infected, transitions, cities, **keys):
     """Build a scenario. `states` and `infected` may be strings of one-letter names."""
     disease = {"states": list(states), "infected": list(infected), "transitions": transitions}
-    disease |= {"stages": keys.pop("stages")} if "stages" in keys else {}
+    disease |= {k: keys.pop(k) for k in ("stages", "dead", "vectors", "reservoirs") if k in keys}
     return abm.Scenario.from_dict({"duration": 10, "disease": disease, "cities": cities, **keys})
 
 

@@ -1,6 +1,8 @@
 """Turn rate expressions into terms, sharing whatever people in one place have in common."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -123,9 +125,7 @@ class Lowering:
     def _members(self, state: str | None, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
         """Return the strata in a state, and the slots that count them."""
         strata = self._strata
-        members = np.arange(strata.size)
-        if state is not None:
-            members = members[strata.state == self._scenario.states.index(state)]
+        members = np.flatnonzero(strata.within(strata.disease.counted(state)))
         weighted = reading.infectiousness and state in self._scenario.infected
         return members, members + (op.INFECTIOUSNESS * strata.size if weighted else 0)
 
@@ -160,7 +160,9 @@ class Lowering:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a weight and a term for `body`, the term being 0 where nobody is."""
         weight, rest = self._factorise(body, index)
-        value, people = (self._term(part, index, reading) for part in (rest, ex.Count(None)))
+        counts: Iterable[Expression] = map(ex.Count, self._scenario.disease.presence(body))
+        present = reduce(lambda left, right: ex.Call("+", (left, right)), counts)
+        value, people = (self._term(part, index, reading) for part in (rest, present))
         guard = self._list.add(
             op.GUARD, self._depends(rest) | op.COUNTED, index["city"], value, people
         )

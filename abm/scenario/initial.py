@@ -8,6 +8,7 @@ import numpy as np
 from abm import limits
 from abm.errors import ScenarioError, at
 from abm.scenario import schema
+from abm.scenario.disease import SPECIES
 from abm.scenario.parameters import Parameters, Values
 from abm.scenario.strata import Strata
 
@@ -22,6 +23,13 @@ def apportion(amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
     return whole.astype(np.int64)
 
 
+def age_shares(document: schema.Document, strata: Strata) -> np.ndarray:
+    """Return the shares [state, age] at the start. What has no age is kept in the first group."""
+    shares = np.array(document.ages.shares if document.ages else [1.0])
+    aged = np.isin(strata.disease.states, strata.disease.people)[:, None]
+    return np.where(aged, shares / shares.sum(), np.arange(len(shares)) == 0)
+
+
 def initial_counts(
     document: schema.Document, parameters: Parameters, values: Values, strata: Strata
 ) -> np.ndarray:
@@ -30,15 +38,15 @@ def initial_counts(
     if document.start:
         amounts = _listed(document.start, strata) * document.scale
         limits.require(amounts.sum(), limits.PEOPLE, "people", "Use fewer, or a smaller scale.")
-        return apportion(amounts, strata.residence)
+        return apportion(amounts, strata.residence * len(SPECIES) + strata.species)
     limits.require(table.sum() * document.scale, limits.PEOPLE, "people", "Use a smaller scale.")
     cities, states = table.shape
-    whole = apportion(table.ravel() * document.scale, np.repeat(np.arange(cities), states))
-    shares = np.array(document.ages.shares if document.ages else [1.0])
-    amounts = np.outer(whole, shares / shares.sum())
-    aged = apportion(amounts.ravel(), np.repeat(np.arange(len(whole)), len(shares)))
-    counts = np.zeros(strata.shape, dtype=np.int64)
     first = [strata.disease.span(state)[0] for state in strata.disease.states]
+    groups = np.arange(cities)[:, None] * len(SPECIES) + strata.species[first]
+    whole = apportion(table.ravel() * document.scale, groups.ravel())
+    amounts = whole.reshape(cities, states, 1) * age_shares(document, strata)
+    aged = apportion(amounts.ravel(), np.repeat(np.arange(len(whole)), strata.shape[1]))
+    counts = np.zeros(strata.shape, dtype=np.int64)
     counts[:cities, :, first] = aged.reshape(cities, states, -1).transpose(0, 2, 1)
     return counts.ravel()
 
@@ -55,7 +63,8 @@ def start_rows(counts: np.ndarray, strata: Strata) -> list[dict[str, Any]]:
             "count": float(counts[stratum]),
         }
         row |= {"stage": stage + 1} if stage else {}
-        rows.append(row | {"age": strata.ages[strata.age[stratum]]} if strata.ages else row)
+        aged = strata.ages and strata.people[stratum]
+        rows.append(row | {"age": strata.ages[strata.age[stratum]]} if aged else row)
     return rows
 
 
@@ -75,6 +84,7 @@ def _city_counts(
     states = strata.disease.states
     table = np.zeros((len(document.cities), len(states)))
     formulas: dict[str, np.ndarray] = {}
+    own, first = np.isin(states, strata.disease.people), states.index(strata.disease.living[0])
 
     def unrounded(written: str | float, city: int) -> float:
         if isinstance(written, str) and written not in formulas:
@@ -100,19 +110,20 @@ def _city_counts(
         exact = np.zeros(len(states))
         for state, written in city.initial.items():
             exact[states.index(state)] = max(unrounded(written, row), 0)
-        spare = unrounded(city.population, row) - exact.sum()
-        rest = population - table[row].sum()
+        spare = unrounded(city.population, row) - exact[own].sum()
+        rest = population - table[row, own].sum()
         # Shares that fit, or add up to one, must still do so when each has been rounded.
         if rest and (abs(spare) < 1e-6 or (rest < 0 < spare)):
-            exact[0] += max(spare, 0)
+            exact[first] += max(spare, 0)
+            exact = exact[own]
             exact[exact.argmax()] += population - exact.sum()
-            table[row] = apportion(np.maximum(exact, 0), np.zeros(len(states), dtype=int))
-        elif rest < 0 or (rest and states[0] in city.initial):
+            table[row, own] = apportion(np.maximum(exact, 0), np.zeros(len(exact), dtype=int))
+        elif rest < 0 or (rest and states[first] in city.initial):
             raise ScenarioError(
-                f"cities.{name}.initial: the counts add up to {table[row].sum():,.0f} people, but "
+                f"cities.{name}.initial: the counts add up to {population - rest:,.0f} people, but "
                 f"the population is {population:,.0f}. Change one of them"
-                + (f", or leave out {states[0]}, which takes the rest." if rest > 0 else ".")
+                + (f", or leave out {states[first]}, which takes the rest." if rest > 0 else ".")
             )
         else:
-            table[row, 0] += rest
+            table[row, first] += rest
     return table

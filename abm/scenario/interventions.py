@@ -209,6 +209,9 @@ class Reader:
             chosen &= np.isin(strata.age, ages)
         source = np.flatnonzero(chosen)
         target = source - strata.compartment[source] + disease.span(ends[1])[0]
+        disease.require_one_species(*ends)
+        if ages is not None and ends[0] not in disease.people:
+            raise ScenarioError(f"{disease.species[ends[0]]} have no age. Remove `ages`.")
         if (section.fraction is None) == (section.count is None):
             raise ScenarioError("a move needs a size. Give either `fraction` or `count`.")
         fraction = count = None

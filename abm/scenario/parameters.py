@@ -67,9 +67,10 @@ def _along_cities(values: np.ndarray) -> np.ndarray:
 class Parameters:
     """The definitions of a scenario's parameters.
 
-    A parameter `x` that changes with time is written into the rates that use it, as
-    `x * definition + x(offset)`. Its own value is then 1 and its offset 0, which leaves an
-    intervention or a city a number to change.
+    A parameter `x` that changes with time, or holds what only a rate can, is `written_out` in the
+    rates that use it, as `x * definition + x(offset)`. Its own value is then 1 and its offset 0,
+    which leaves an intervention or a city a number to change. One that holds counts has no offset
+    unless the file sets it somewhere, so that its rates stay products.
     """
 
     def __init__(self, document: schema.Document, series: Mapping[str, ex.Series]) -> None:
@@ -94,17 +95,19 @@ class Parameters:
             self._define(name, shared.get(name), written[name])
         self.needs = {name: self._needs(name) for name in self.names.parameters}
         self._order = self._sorted()
-        self.timed: dict[str, Expression] = {}
+        self.written_out: dict[str, Expression] = {}
+        self._set = {*written, *(name for item in document.interventions for name in item.set)}
+        self._products: set[str] = set()
         self._axes: dict[str, frozenset[str]] = {AGEING: frozenset({"age"})}
         for name in self._order:
             with at(f"parameters.{name}"):
-                self._note_time(name)
+                self._note_written_out(name)
                 self._note_axes(name)
         widths = document.ages.widths if document.ages else None
         self._ageing = np.append(1 / np.array(widths or []), 0.0).reshape(1, 1, 1, -1, 1)
 
     def rate(self, text: str | float) -> Expression:
-        """Parse a rate, with the parameters that change with time written out."""
+        """Parse a rate, with the parameters that change during a run written out."""
         return self._inline(parse(text, self.names))
 
     def built_in(self, name: str) -> Expression:
@@ -113,7 +116,12 @@ class Parameters:
 
     def constant(self, text: str | float, allowed: Iterable[str] = ("city",)) -> Expression:
         """Parse an expression that must be fixed in time and vary only along `allowed` axes."""
-        node = self._inline(self._plain(text))
+        node = self.rate(text)
+        if _needs_a_person(node):
+            raise ScenarioError(
+                f"{quoted(text)} counts people or uses home. or other., which only a rate can. "
+                "Use a constant here."
+            )
         if ex.is_timed(node):
             raise ScenarioError(f"{quoted(text)} changes with time. Use a constant here.")
         if extra := self.axes(node) - set(allowed):
@@ -150,12 +158,17 @@ class Parameters:
                 inside = True if override.cities is None else self._mask(override.cities)
                 if override.multiply:
                     value, offset = (np.where(inside, x * new, x) for x in (value, offset))
-                elif name in self.timed:
+                elif name in self._products:
+                    raise ScenarioError(
+                        f"parameters.{name}: it is worked out in each rate, so it has no one value "
+                        "to vary. Vary a parameter in its formula."
+                    )
+                elif name in self.written_out:
                     value, offset = np.where(inside, 0.0, value), np.where(inside, new, offset)
                 else:
                     value = np.where(inside, new, value)
             values[name] = value
-            if name in self.timed:
+            if name in self.written_out:
                 values[f"{name}(offset)"] = offset
         for array in values.values():
             array.flags.writeable = False
@@ -167,9 +180,9 @@ class Parameters:
         return _along_cities(inside)
 
     def _value(self, name: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Return a parameter's value and, for one that changes with time, its offset."""
+        """Return a parameter's value and, for one that is written out, its offset."""
         zero = values.whole(ex.Number(0.0))
-        shared = zero if name in self.timed else self._shared.get(name, zero)
+        shared = zero if name in self.written_out else self._shared.get(name, zero)
         value = shared if isinstance(shared, np.ndarray) else values.whole(shared)
         numbers, formulas = self._numbers[name], self._formulas[name]
         if numbers:
@@ -178,7 +191,7 @@ class Parameters:
             value = np.where(self._mask(numbers), _along_cities(column), value)
         for formula, cities in formulas.items():
             value = np.where(self._mask(cities), values.whole(formula), value)
-        if name not in self.timed:
+        if name not in self.written_out:
             return value, zero
         own = [*numbers, *(city for cities in formulas.values() for city in cities)]
         return (np.where(self._mask(own), 0.0, 1.0) if own else zero + 1), value
@@ -193,11 +206,11 @@ class Parameters:
             if isinstance(shared, Mapping):
                 self._shared[name] = self._table(schema.validate(schema.ParameterTable, shared))
             elif shared is not None:
-                self._shared[name] = self._plain(shared)
+                self._shared[name] = parse(shared, self.names)
         for city, text in own.items():
             if isinstance(text, str):
                 with at(f"cities.{self.cities[city]}.{name}"):
-                    self._formulas[name].setdefault(self._plain(text), []).append(city)
+                    self._formulas[name].setdefault(parse(text, self.names), []).append(city)
             else:
                 self._numbers[name][city] = text
 
@@ -215,17 +228,6 @@ class Parameters:
             return []
         given = set(self._numbers[name]).union(*self._formulas[name].values())
         return [city for row, city in enumerate(self.cities) if row not in given]
-
-    def _plain(self, text: str | float) -> Expression:
-        node = parse(text, self.names)
-        for part in ex.walk(node):
-            moved = isinstance(part, ex.Parameter) and part.where != "city"
-            if moved or isinstance(part, ex.Count | ex.Mix | ex.Contacts | ex.Among):
-                raise ScenarioError(
-                    f"{quoted(text)} counts people or uses home. or other., which only a rate "
-                    "can. Move that part into the transition."
-                )
-        return node
 
     def _labels(self, axis: str) -> tuple[str, ...]:
         return self._ages if axis.endswith("age") else self.cities
@@ -274,32 +276,47 @@ class Parameters:
 
     def _inline(self, node: Expression) -> Expression:
         def change(part: Expression) -> Expression:
-            if not (isinstance(part, ex.Parameter) and part.name in self.timed):
+            if not (isinstance(part, ex.Parameter) and part.name in self.written_out):
                 return part
-            scaled = ex.Call("*", (ex.Parameter(part.name), self.timed[part.name]))
-            whole = ex.Call("+", (scaled, ex.Parameter(f"{part.name}(offset)")))
+            name, definition = part.name, self.written_out[part.name]
+            whole = ex.Call("*", (ex.Parameter(name), definition))
+            if name not in self._products:
+                whole = ex.Call("+", (whole, ex.Parameter(f"{name}(offset)")))
+            if part.where != "city" and _needs_a_person(definition):
+                raise ScenarioError(
+                    f"{name!r} counts people or uses home. or other., so {part.where}.{name} has "
+                    f"no meaning. Put `{part.where}.` before the parameters in its formula."
+                )
             return whole if part.where == "city" else ex.relocate(whole, part.where)
 
-        if not self.timed:
+        if not self.written_out:
             return node
         node = ex.rewrite(node, change)
         check_size(node)
         return node
 
-    def _note_time(self, name: str) -> None:
+    def _note_written_out(self, name: str) -> None:
         for formula, cities in self._formulas[name].items():
-            if ex.is_timed(self._inline(formula)):
+            own = self._inline(formula)
+            if (timed := ex.is_timed(own)) or _needs_a_person(own):
+                cause = "changes with time" if timed else "counts people or uses home. or other."
                 raise ScenarioError(
-                    f"its value in {self.cities[cities[0]]!r} changes with time. Write that formula"
-                    " once in [parameters], and give cities their own values of the names in it."
+                    f"its value in {self.cities[cities[0]]!r} {cause}. Write that formula once in "
+                    "[parameters], and give cities their own values of the names in it."
                 )
         shared = self._shared.get(name, ex.ONE)
-        if not isinstance(shared, np.ndarray) and ex.is_timed(written := self._inline(shared)):
-            self.timed[name] = written
+        if isinstance(shared, np.ndarray):
+            return
+        written = self._inline(shared)
+        if (personal := _needs_a_person(written)) or ex.is_timed(written):
+            self.written_out[name] = written
+            if personal and name not in self._set:
+                self._products.add(name)
 
     def _note_axes(self, name: str) -> None:
         shared = self._shared.get(name)
-        axes = set[str]().union(*(self._axes[needed] for needed in self.needs[name]))
+        personal = name in self.written_out and _needs_a_person(self.written_out[name])
+        axes = set[str]().union(*(self._axes[key] for key in self.needs[name] if not personal))
         if isinstance(shared, np.ndarray):
             axes |= {axis for axis, size in zip(AXES, shared.shape, strict=True) if size > 1}
         if self._numbers[name] or self._formulas[name]:
@@ -307,6 +324,15 @@ class Parameters:
         cells = math.prod(len(self._labels(axis)) for axis in axes)
         limits.require(cells, limits.PARAMETER_CELLS, "values", "Combine its tables in the rate.")
         self._axes[name] = self._axes[f"{name}(offset)"] = frozenset(axes)
+
+
+def _needs_a_person(node: Expression) -> bool:
+    """Say whether an expression has a value only for someone in some place."""
+    return any(
+        isinstance(part, ex.Count | ex.Mix | ex.Contacts | ex.Among)
+        or (isinstance(part, ex.Parameter) and part.where != "city")
+        for part in ex.walk(node)
+    )
 
 
 class _Cell(schema.Section):

@@ -11,6 +11,7 @@ from abm import limits
 from abm.errors import ScenarioError, at, place_in, unknown
 from abm.scenario import expression as ex
 from abm.scenario import schema
+from abm.scenario.disease import Disease
 from abm.scenario.expression import Expression
 from abm.scenario.parameters import Parameters
 
@@ -67,9 +68,13 @@ class Routes:
     """The checked routes of a scenario, and the pairs of residence and location they create."""
 
     def __init__(
-        self, tables: Sequence[RouteTable], cities: Sequence[str], states: Sequence[str]
+        self, tables: Sequence[RouteTable], cities: Sequence[str], disease: Disease
     ) -> None:
-        self._tables, self._cities, self._states = tuple(tables), tuple(cities), tuple(states)
+        self._tables, self._cities = tuple(tables), tuple(cities)
+        self._states = states = disease.states
+        self._living, self._vectors, self._reservoirs = (
+            np.isin(states, kind) for kind in (disease.living, disease.vectors, disease.reservoirs)
+        )
         total = sum(len(table.origin) for table in tables)
         limits.require(total, limits.ROUTES, "routes", "Merge cities, or leave out small flows.")
         limits.require(total * len(states), limits.CHANNELS, "routes times states", "Use fewer.")
@@ -132,7 +137,7 @@ class Routes:
         return rows
 
     def _state_masks(self) -> np.ndarray:
-        allowed = np.ones((len(self), len(self._states)), dtype=bool)
+        allowed = np.tile(self._living, (len(self), 1))
         for row, states in enumerate(self._column("states")):
             if states:
                 if strangers := set(states) - set(self._states):
@@ -172,13 +177,17 @@ class Routes:
         """Yield the ways home, by the traveller's present state.
 
         Someone whose state no route of their pair names comes back by the pair's first route.
+        So does a vector or a reservoir, if its species can set out. The dead stay where they are.
         """
         rows = np.flatnonzero(self.round_trip)
         allowed = self._allowed[rows]
         _, first, pair = np.unique(self._pair[rows], return_index=True, return_inverse=True)
         covered = np.zeros((len(first), len(self._states)), dtype=bool)
         np.logical_or.at(covered, pair, allowed)
-        allowed[first] |= ~covered
+        returns = np.tile(self._living, (len(first), 1))
+        for species in (self._vectors, self._reservoirs):
+            returns |= species & covered[:, species].any(axis=1, keepdims=True)
+        allowed[first] |= returns & ~covered
         return self._grouped("return", self._back, rows, allowed)
 
     def _grouped(

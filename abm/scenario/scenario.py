@@ -16,7 +16,7 @@ from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
 from abm.scenario import interventions, rates, schema, sections, usage
 from abm.scenario.disease import Disease
-from abm.scenario.initial import initial_counts, start_rows
+from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing
 from abm.scenario.parameters import Override, Parameters, Values
 from abm.scenario.routes import Routes, RouteTable
@@ -81,7 +81,7 @@ class Scenario:
         self.states, self.infected = self.disease.states, self.disease.infected
         self.transitions = tuple(transition.name for transition in self.disease.transitions)
         if not isinstance(routes, Routes):
-            routes = Routes([*routes, RouteTable.of(document.routes)], self.cities, self.states)
+            routes = Routes([*routes, RouteTable.of(document.routes)], self.cities, self.disease)
         self.routes = routes
         self.journeys = routes.journeys(parameters)
         self.strata = Strata(self.cities, self.ages, self.disease, routes)
@@ -91,7 +91,7 @@ class Scenario:
         self.initial.flags.writeable = False
         self.listed_start = bool(document.start)
         self.written_initial = tuple(city.initial for city in document.cities.values())
-        self.age_shares = np.array(ages.shares) / sum(ages.shares) if ages else np.ones(1)
+        self.age_shares = age_shares(document, self.strata)
         reader = interventions.Reader(parameters, self.values, self.strata, document)
         planned = []
         for number, section in enumerate(document.interventions):
@@ -192,7 +192,8 @@ class Scenario:
     def __repr__(self) -> str:
         return (
             f"<Scenario {self.title or self.source!r}: {len(self.cities)} cities, "
-            f"{len(self.routes)} routes, {self.initial.sum():,} people in {', '.join(self.states)}>"
+            f"{len(self.routes)} routes, {self.initial[self.strata.people].sum():,} people in "
+            f"{', '.join(self.disease.people)}>"
         )
 
     @classmethod
@@ -265,7 +266,7 @@ class Scenario:
     def value(self, key: str) -> float:
         """Return the value of the parameter `NAME` or `CITY.NAME`, if it has a single one."""
         name, city = self.locate(key)
-        if name in self.values and name not in self.parameters.timed:
+        if name in self.values and name not in self.parameters.written_out:
             array = self.values[name]
             found = np.unique(array if city is None or len(array) == 1 else array[city])
             if len(found) == 1:
@@ -346,7 +347,7 @@ class Scenario:
         infections = {
             rule.rate
             for rule in rules
-            if rule.infection
+            if (rule.infection or rule.shedding)
             and (rule.source is None or compartments[rule.source][0] not in self.infected)
         }
 

@@ -60,6 +60,9 @@ class Disease(Section):
 
     states: list[str] = Field(min_length=1)
     infected: list[str] = []
+    dead: list[str] = []
+    vectors: list[str] = []
+    reservoirs: list[str] = []
     transitions: list[str] = []
     stages: dict[str, Whole] = {}
 

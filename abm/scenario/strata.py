@@ -1,5 +1,6 @@
 """The numbering of strata, which the agents and the ODE share."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from abm import limits
 from abm.errors import ScenarioError, unknown
-from abm.scenario.disease import Disease
+from abm.scenario.disease import SPECIES, Disease
 from abm.scenario.routes import Routes
 
 
@@ -52,6 +53,8 @@ class Strata:
         if age is not None and age not in self.ages:
             raise unknown("age group", str(age), self.ages)
         span = self.disease.span(state)
+        if state not in self.disease.people and age not in (None, *self.ages[:1]):
+            raise ScenarioError(f"{self.disease.species[state]} have no age. Leave it out.")
         if stage >= len(span):
             raise ScenarioError(f"{state!r} has no stage {stage + 1}. Use 1 to {len(span)}.")
         group = 0 if age is None else self.ages.index(age)
@@ -62,7 +65,9 @@ class Strata:
         state, stage = self.disease.compartments[self.compartment[stratum]]
         home, place = self.cities[self.residence[stratum]], self.cities[self.location[stratum]]
         words = f"{state} (stage {stage + 1})" if self.disease.stages[state] > 1 else state
-        words += f" aged {self.ages[self.age[stratum]]}" if self.ages else ""
+        words += (
+            f" aged {self.ages[self.age[stratum]]}" if self.ages and self.people[stratum] else ""
+        )
         return f"{words} in {place}" if home == place else f"{words} from {home} in {place}"
 
     def by_location(self, counts: np.ndarray) -> np.ndarray:
@@ -116,8 +121,32 @@ class Strata:
         disease = self.disease
         return self._spread([disease.states.index(state) for state, _ in disease.compartments], 2)
 
+    def within(self, states: Collection[str]) -> np.ndarray:
+        """Return the mask of the strata in some states."""
+        return self._spread([state in states for state, _ in self.disease.compartments], 2)
+
     @cached_property
     def infected(self) -> np.ndarray:
-        """Whether they are cases."""
+        """Whether they hold infection, in any species. It is extinct once all these are empty."""
+        return self.within(self.disease.infected)
+
+    @cached_property
+    def cases(self) -> np.ndarray:
+        """Whether they are infected people, who are the cases that results report."""
+        return self.within(self.disease.cases)
+
+    @cached_property
+    def people(self) -> np.ndarray:
+        """Whether they are people, living or dead, and not vectors or a reservoir."""
+        return self.within(self.disease.people)
+
+    @cached_property
+    def living(self) -> np.ndarray:
+        """Whether they count in N."""
+        return self.within(self.disease.living)
+
+    @cached_property
+    def species(self) -> np.ndarray:
+        """Their position in `SPECIES`."""
         disease = self.disease
-        return self._spread([state in disease.infected for state, _ in disease.compartments], 2)
+        return self._spread([SPECIES.index(disease.species[s]) for s, _ in disease.compartments], 2)

@@ -55,7 +55,7 @@ def tables(scenario: Scenario) -> list[Table]:
 
 
 def _value(scenario: Scenario, name: str) -> str:
-    if name in scenario.parameters.timed:
+    if name in scenario.parameters.written_out:
         return "changes with time"
     values = scenario.values[name]
     if len(np.unique(values)) == 1:

@@ -53,7 +53,7 @@ def sliders_for(scenario: Scenario) -> list[Slider]:
     """Return sliders for the parameters that have an effect and are not derived from others."""
     parameters, sliders = scenario.parameters, []
     for name in sorted(parameters.names.parameters, key=lambda name: name == "mobility"):
-        derived = parameters.needs[name] or name in parameters.timed
+        derived = parameters.needs[name] or name in parameters.written_out
         if name == "population" or name not in scenario.used or derived:
             continue
         values = scenario.values[name]

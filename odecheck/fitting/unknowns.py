@@ -56,7 +56,7 @@ class Unknowns:
                 values = scenario.strata.by_residence(scenario.initial)[:, state] / scenario.scale
             elif name not in scenario.used:
                 raise ScenarioError("it has no effect in this scenario. Fit another parameter.")
-            elif name in scenario.parameters.timed or scenario.values[name][0].size > 1:
+            elif name in scenario.parameters.written_out or scenario.values[name][0].size > 1:
                 raise ScenarioError(
                     "it varies by time, age or home, which one number would undo. Multiply it by "
                     "a new parameter, and fit that."

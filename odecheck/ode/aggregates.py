@@ -6,7 +6,7 @@ ever joins every stratum of a city to every other.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -45,12 +45,12 @@ def spread(value: Any, length: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tally:
-    """The people in a state, by city or by pair, and perhaps by age.
+    """The people in some states (None for N), by city or by pair, and perhaps by age.
 
     With `met`, a formula reads it for the other person in `among()`.
     """
 
-    state: str | None
+    states: tuple[str | None, ...]
     by_pair: bool = False
     by_age: bool = False
     met: bool = False
@@ -104,10 +104,10 @@ class Aggregates:
     def _locate(self, node: Any, sites: Sites) -> np.ndarray:
         pair, age = sites.pair, sites.age
         if isinstance(node, ex.Count):
-            node = Tally(node.state)
+            node = Tally((node.state,))
         elif isinstance(node, Tally) and node.met:
             pair, age = cast(np.ndarray, sites.other), cast(np.ndarray, sites.other_age)
-            node = Tally(node.state, node.by_pair, node.by_age)
+            node = Tally(node.states, node.by_pair, node.by_age)
         if node not in self._blocks:
             self._blocks[node] = self._tally(node) if isinstance(node, Tally) else self._sum(node)
         return self._positions(self._blocks[node], pair, age)
@@ -131,9 +131,8 @@ class Aggregates:
 
     def _tally(self, tally: Tally) -> _Block:
         strata, block = self._strata, self._allot(tally.by_pair, tally.by_age)
-        counted = np.arange(strata.size)
-        if tally.state is not None:
-            counted = counted[strata.state == self._scenario.states.index(tally.state)]
+        states = [name for state in tally.states for name in strata.disease.counted(state)]
+        counted = np.flatnonzero(strata.within(states))
         pair = counted // (strata.shape[1] * strata.shape[2])
         self._tallied.append((self._positions(block, pair, strata.age[counted]), counted))
         return block
@@ -141,25 +140,25 @@ class Aggregates:
     def _sum(self, node: ex.Mix | ex.Contacts | ex.Among) -> _Block:
         axes = self._scenario.parameters.axes(node.body)
         by_pair, by_age = "home" in axes, "age" in axes
-        body, weight = node.body, None
+        body, weight, presence = node.body, None, self._scenario.disease.presence
         if isinstance(node, ex.Mix):
             by_pair = False
             sites, ages = self._grid(False, by_age), self._extent(False, by_age)[1]
-            present = self._locate(Tally(None), sites)
+            present = self._locate(Tally(presence(body)), sites)
             cities = self._mixing(self._scenario.values)[:2]
             row, column = ((city[:, None] * ages + np.arange(ages)).ravel() for city in cities)
         elif isinstance(node, ex.Contacts):
             by_age, contacts = True, cast(np.ndarray, self._scenario.contacts)
             sites, body = self._grid(by_pair, True), ex.rewrite(body, _of_one_age)
-            present = self._locate(Tally(None, by_age=True), sites)
+            present = self._locate(Tally(presence(node.body), by_age=True), sites)
             first = np.arange(0, len(sites.pair), len(contacts))[:, None]
             row, column = ((first + age).ravel() for age in np.nonzero(contacts))
             weight = np.tile(contacts[contacts != 0], len(first))
         else:
-            met = Tally(node.state, "other" in axes, "other_age" in axes, met=True)
+            met = Tally((node.state,), "other" in axes, "other_age" in axes, met=True)
             row, sites = self._meetings(self._grid(by_pair, by_age), met)
             body = ex.times(body, cast(ex.Expression, met))
-            present = self._locate(Tally(None, met.by_pair, met.by_age, met=True), sites)
+            present = self._locate(replace(met, states=presence(ex.Count(node.state))), sites)
             column, weight = np.arange(len(row)), np.ones(len(row))
         formula = self.formula(body, sites)
         block = self._allot(by_pair, by_age)
@@ -196,10 +195,10 @@ class Aggregates:
 
     @cached_property
     def everyone(self) -> np.ndarray:
-        """Whether each aggregate is a tally of people in any state."""
+        """Whether each aggregate is a tally of N."""
         found = np.zeros(self.size, dtype=bool)
         for node, block in self._blocks.items():
-            found[block.cells] = isinstance(node, Tally) and node.state is None
+            found[block.cells] = isinstance(node, Tally) and node.states == (None,)
         return found
 
     def bind(self, values: Values) -> Bound:
@@ -238,4 +237,4 @@ def _terms(item: _Sum, body: Any, weight: np.ndarray, counted: np.ndarray) -> np
 
 
 def _of_one_age(node: ex.Expression) -> Any:
-    return Tally(node.state, by_age=True) if isinstance(node, ex.Count) else node
+    return Tally((node.state,), by_age=True) if isinstance(node, ex.Count) else node

@@ -30,6 +30,8 @@ class _Part(NamedTuple):
     weight: np.ndarray | float = 1.0
     transition: int = -1
     infection: bool = False
+    reported: bool = False
+    shedding: bool = False
 
 
 class Flows:
@@ -37,6 +39,7 @@ class Flows:
 
     `source` and `target` are strata, `transition` indexes the scenario's transitions, and each is
     -1 for none. `city` is where the flow happens. Its rate is `weight` times its group's formula.
+    `infection`, `reported` and `shedding` are as in a `Rule`.
     """
 
     def __init__(self, scenario: Scenario, isolated: bool) -> None:
@@ -57,6 +60,7 @@ class Flows:
 
         self.source, self.target = column("source", int), column("target", int)
         self.transition, self.infection = column("transition", int), column("infection", bool)
+        self.reported, self.shedding = column("reported", bool), column("shedding", bool)
         self.weight = column("weight", float)
         pair, age = column("pair", int), column("age", int)
         self.city = self._strata.pair_location[pair]
@@ -78,10 +82,11 @@ class Flows:
         strata = self._strata
         pairs, ages, _ = strata.shape
         name, number = repr(rule.name), -1 if rule.transition is None else rule.transition
+        effects = rule.infection, rule.reported, rule.shedding
         if rule.kind == "birth":
             pair = np.arange(len(strata.cities))
             born, scale = strata.index(pair, 0, rule.target), self._scenario.scale
-            return _Part(name, pair, 0 * pair, -1, born, scale, number, rule.infection)
+            return _Part(name, pair, 0 * pair, -1, born, scale, number, *effects)
         pair, age = np.divmod(np.arange(pairs * ages), ages)
         if rule.kind == "ageing":
             pair, age = pair[age < ages - 1], age[age < ages - 1]
@@ -92,7 +97,7 @@ class Flows:
         else:
             target = strata.index(pair, age + (rule.kind == "ageing"), rule.target)
         source = strata.index(pair, age, rule.source)
-        return _Part(name, pair, age, source, target, 1.0, number, rule.infection)
+        return _Part(name, pair, age, source, target, 1.0, number, *effects)
 
     def _journeys(self) -> Iterator[tuple[ex.Expression, _Part]]:
         strata = self._strata

@@ -285,7 +285,7 @@ def _still(start: float, end: float, state: np.ndarray) -> Step:
 def _counters(field: MeanField) -> sparse.csr_array:
     """Return the matrix that adds flows up to incidence and infections."""
     cities, transitions = len(field.scenario.cities), len(field.scenario.transitions)
-    named, infecting = np.flatnonzero(field.transition >= 0), np.flatnonzero(field.infection)
+    named, infecting = np.flatnonzero(field.transition >= 0), np.flatnonzero(field.reported)
     incidence = field.city[named] * transitions + field.transition[named]
     row = np.concatenate([incidence, cities * transitions + field.city[infecting]])
     entries = np.ones(len(row)), (row, np.concatenate([named, infecting]))

@@ -42,6 +42,7 @@ class MeanField:
         self.table = table = Flows(scenario, isolated)
         self.source, self.target, self.city = table.source, table.target, table.city
         self.transition, self.infection = table.transition, table.infection
+        self.reported, self.shedding = table.reported, table.shedding
         self.groups, self.aggregates = table.groups, table.aggregates
         self._births = np.flatnonzero(self.source < 0)
         self._weight = table.weight
@@ -86,7 +87,7 @@ class MeanField:
 
     def without_infection(self) -> "MeanField":
         """Return the equations of the uninfected, with no cases and no imports."""
-        return self.without(self.infection | self.from_case)
+        return self.without(self.infection | self.shedding | self.from_case)
 
     @property
     def from_case(self) -> np.ndarray:

@@ -169,7 +169,7 @@ class Variation:
         counts = np.zeros((*batch, *strata.shape))
         first = [scenario.disease.span(state)[0] for state in scenario.states]
         counts[..., : len(cities), :, first] = (
-            np.maximum(table, 0.0)[..., None, :] * scenario.age_shares[:, None] * scenario.scale
+            np.maximum(table, 0.0)[..., None, :] * scenario.age_shares.T * scenario.scale
         )
         return counts.reshape(*batch, strata.size)
 

@@ -30,7 +30,7 @@ def route(**keys):
         ({"parameters": {"beta": -1}}, r"transitions #1.*negative in 'A'"),
         ({"parameters": {"beta": "1 / 0"}}, "parameters.beta: .*not a finite number"),
         ({"parameters": {"beta": "x", "x": "beta"}}, "depends on itself"),
-        ({"parameters": {"beta": "I"}}, "counts people"),
+        ({"parameters": {"beta": "I"}, "rate": "home.beta"}, "counts people"),
         ({"parameters": {"N": 1}}, "reserved"),
         ({"parameters": {"S": 1}}, "also names a state"),
         ({"cities": town(5, I=6)}, "add up to 6 people, but the population is 5"),
