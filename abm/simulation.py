@@ -63,7 +63,7 @@ def simulate(
         workers: Threads; by default one for each core.
         method: "exact", or "leap" for tau-leaping, which is approximate.
         agents: Track every person, and count them. The result is the same.
-        stop_at_extinction: End a run once no case is left and none can be imported.
+        stop_at_extinction: End a run once nothing is infected and no infection can be imported.
         first_replicate: The number of the first run.
         by_stratum: Also keep the count of every stratum.
         progress: Called now and then with the replicates done and their total.
@@ -181,7 +181,7 @@ class _Job:
 
     def outcomes(self) -> dict[str, Any]:
         ledgers, scenario = self.ledgers, self.scenario
-        gone = (ledgers["cases"] == 0) & (scenario.last_import <= self.times[-1])
+        gone = (ledgers["infected"] == 0) & (scenario.last_import <= self.times[-1])
         gone &= bool(scenario.infected)
         never_seen = gone & (ledgers["fadeouts"] == 0)
         return {

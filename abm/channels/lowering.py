@@ -42,12 +42,16 @@ class Lowering:
         return self._list.finish(self._slots)
 
     def split(
-        self, rate: Expression, pair: np.ndarray, age: np.ndarray, infection: bool
+        self, rate: Expression, pair: np.ndarray, age: np.ndarray, transmits: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a rate as a constant weight of 0 or more, times a term, for pairs and ages."""
+        """Return a rate as a constant weight of 0 or more, times a term, for pairs and ages.
+
+        In a rate that `transmits`, by infection or by shedding, cases count by their
+        infectiousness. Only people have traits, so vectors and reservoirs count as 1 each.
+        """
         index = self._index(pair, age)
         weight, rest = self._factorise(ex.rewrite(rate, self._prepare), index)
-        reading = Reading(infection and "infectiousness" in self._scenario.traits)
+        reading = Reading(transmits and "infectiousness" in self._scenario.traits)
         return weight, self._term(rest, index, reading)
 
     def _index(self, pair: np.ndarray, age: np.ndarray) -> Index:
@@ -126,7 +130,7 @@ class Lowering:
         """Return the strata in a state, and the slots that count them."""
         strata = self._strata
         members = np.flatnonzero(strata.within(strata.disease.counted(state)))
-        weighted = reading.infectiousness and state in self._scenario.infected
+        weighted = reading.infectiousness and state in strata.disease.cases
         return members, members + (op.INFECTIOUSNESS * strata.size if weighted else 0)
 
     def _count(self, node: ex.Count, city: np.ndarray, reading: Reading) -> np.ndarray:

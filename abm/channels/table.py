@@ -27,9 +27,11 @@ CHANNEL = np.dtype(
         ("target", "i4"),
         ("tally", "i4"),  # see `Tallies`
         ("cause", "u4"),  # see `causes`
-        ("cases", "i1"),  # the change in the number of cases
+        ("infected", "i1"),  # the change in the number infected, of any species
+        ("cases", "i1"),  # and in the number of cases
         ("newborn", "?"),
-        ("infection", "?"),
+        ("infection", "?"),  # of a person or a vector
+        ("shedding", "?"),
     ],
     align=True,
 )
@@ -53,7 +55,11 @@ class Tallies:
         plain = {rule.transition for rule in rules if not rule.infection}
         infectious = sorted({rule.transition or 0 for rule in rules if rule.infection})
         self._split = [number for number in infectious if number in plain]
-        self._whole = [number for number in infectious if number not in plain]
+        kinds = {number: number for number in infectious}
+        kinds |= {number: self._transitions + k for k, number in enumerate(self._split)}
+        reported = {rule.transition for rule in rules if rule.reported}
+        self._of_people = [kind for number, kind in kinds.items() if number in reported]
+        self._of_vectors = [kind for number, kind in kinds.items() if number not in reported]
         self.shape = (len(scenario.cities), self._transitions + len(self._split))
         self.size = self.shape[0] * self.shape[1]
 
@@ -75,9 +81,15 @@ class Tallies:
         return merged
 
     def infections(self, tallies: np.ndarray) -> np.ndarray:
-        """Turn [..., tally] into new infections [..., city]."""
-        table = tallies.reshape(tallies.shape[:-1] + self.shape)
-        return table[..., [*self._whole, *range(self._transitions, self.shape[1])]].sum(axis=-1)
+        """Turn [..., tally] into new infections of people [..., city]."""
+        return self._total(tallies, self._of_people)
+
+    def vector_infections(self, tallies: np.ndarray) -> np.ndarray:
+        """Turn [..., tally] into new infections of vectors [..., city]."""
+        return self._total(tallies, self._of_vectors)
+
+    def _total(self, tallies: np.ndarray, kinds: list[int]) -> np.ndarray:
+        return tallies.reshape(tallies.shape[:-1] + self.shape)[..., kinds].sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -87,14 +99,19 @@ class Channels:
     table: np.ndarray
     terms: Terms
     infected: np.ndarray
+    cases: np.ndarray
     cities: int
     tallies: int
 
 
-def build_channels(scenario: Scenario, values: Values, frozen: bool = False) -> Channels:
+def build_channels(
+    scenario: Scenario, values: Values, frozen: bool = False, cases: np.ndarray | None = None
+) -> Channels:
     """Lay out a scenario's channels.
 
-    With `frozen`, the uninfected stay as they are, and infections are tallied but move nobody.
+    With `frozen`, the uninfected stay as they are, and infections are tallied but move nobody;
+    shedding still fills a reservoir. `cases` marks the strata to count as cases, if those are not
+    the infected people.
     """
     strata, tallies = scenario.strata, Tallies(scenario)
     pairs, ages, compartments = strata.shape
@@ -113,14 +130,16 @@ def build_channels(scenario: Scenario, values: Values, frozen: bool = False) -> 
             parts += new
     table = np.concatenate(parts, dtype=CHANNEL)
     infected = np.append(strata.infected, False)  # NOBODY reads the last entry
+    cases = np.append(strata.cases if cases is None else cases, False)
     if frozen:
-        table = table[table["infection"] | infected[table["source"]]]
+        table = table[table["infection"] | table["shedding"] | infected[table["source"]]]
         table["source"][~infected[table["source"]]] = NOBODY
         table["target"][table["infection"] | ~infected[table["target"]]] = NOBODY
-    table["cases"] = infected[table["target"]].astype(int) - infected[table["source"]]
+    for name, mask in (("infected", infected), ("cases", cases)):
+        table[name] = mask[table["target"]].astype(int) - mask[table["source"]]
     terms = lowering.finish()
     table = table[np.lexsort((table["slot"], table["factor"], terms.city[table["factor"]]))]
-    return Channels(table, terms, strata.infected.copy(), len(scenario.cities), tallies.size)
+    return Channels(table, terms, infected[:-1], cases[:-1], len(scenario.cities), tallies.size)
 
 
 def _channels(**fields: Any) -> np.ndarray:
@@ -135,15 +154,17 @@ def _rule_channels(
 ) -> np.ndarray:
     strata = scenario.strata
     pairs, ages, _ = strata.shape
+    if rule.source is not None and not strata.people[strata.index(0, 0, rule.source)]:
+        ages = 1  # what has no age is kept in the first group
     older, newborn = rule.kind == "ageing", rule.kind in ("birth", "replace")
     shape = (len(scenario.cities), 1) if rule.source is None else (pairs, ages - older)
     pair, age = np.indices(shape)
-    weight, factor = lowering.split(rule.rate, pair, age, rule.infection)
+    weight, factor = lowering.split(rule.rate, pair, age, rule.infection or rule.shedding)
     if rule.source is None:
         source, slot, weight = NOBODY, lowering.one, weight * scenario.scale
     else:
         source = slot = strata.index(pair, age, rule.source)
-        if rule.infection and not newborn and "susceptibility" in scenario.traits:
+        if rule.reported and not newborn and "susceptibility" in scenario.traits:
             slot = source + op.SUSCEPTIBILITY * strata.size
     if rule.target is None:
         target = NOBODY
@@ -160,6 +181,7 @@ def _rule_channels(
         tally=tallies.index(rule, strata.pair_location[pair]),
         newborn=newborn,
         infection=rule.infection,
+        shedding=rule.shedding,
     )
 
 
@@ -168,7 +190,7 @@ def _journey_channels(
 ) -> Iterator[np.ndarray]:
     strata = scenario.strata
     row, age = np.indices((len(journey.source), strata.shape[1]))
-    weight, factor = lowering.split(journey.rate, journey.source[row], age, infection=False)
+    weight, factor = lowering.split(journey.rate, journey.source[row], age, transmits=False)
     for state in journey.states:
         for compartment in scenario.disease.span(state):
             source = strata.index(journey.source[row], age, compartment)

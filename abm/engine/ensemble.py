@@ -50,10 +50,11 @@ class Ensemble:
     people: bool = False
     stop_extinct: bool = False
     frozen: bool = False
+    cases: np.ndarray | None = None
 
     @property
     def _kernels(self) -> periods.Kernels:
-        return periods.kernels_for(self.scenario, self.method, self.frozen)
+        return periods.kernels_for(self.scenario, self.method, self.frozen, self.cases)
 
     def batch_size(self, replicates: int, workers: int) -> int:
         """Return a size that keeps lanes full, threads evenly loaded and memory small."""
@@ -64,7 +65,7 @@ class Ensemble:
 
     def batch(self, counts: np.ndarray, outputs: np.ndarray) -> Batch:
         """Return a batch that starts from `counts[run]` and writes into `outputs`."""
-        return periods.new_batch(self.scenario, counts)._replace(
+        return periods.new_batch(self.scenario, counts, self.cases)._replace(
             outputs=outputs, views=self.views, times=self.times, end=float(self.end)
         )
 

@@ -155,7 +155,7 @@ def _leap(leaper: Leaper, batch: Batch, run: int, step: float) -> None:
     counts, ledger, stream = batch.counts[run], batch.ledgers[run], batch.streams[run]
     for stratum in range(len(counts)):
         leaper.left[stratum], leaper.chance[stratum] = counts[stratum], 0.0
-    cases = ledger.cases
+    infected, cases = ledger.infected, ledger.cases
     for position in range(leaper.leapt[-1]):
         channel = leaper.table[leaper.leapt[position]]
         source, chance = channel.source, channel.weight * leaper.factors[channel.factor] * step
@@ -174,8 +174,9 @@ def _leap(leaper: Leaper, batch: Batch, run: int, step: float) -> None:
         if channel.tally != NOBODY:
             batch.tallies[run, channel.tally] += int(moved)
         ledger.events += int(moved)
+        infected += channel.infected * moved
         cases += channel.cases * moved
-    book.note_cases(ledger, cases)
+    book.note_counts(ledger, infected, cases)
 
 
 @inline

@@ -11,10 +11,11 @@ GOING, STOPPED, FAULTY = range(3)
 LEDGER = np.dtype(
     [
         ("time", "f8"),
-        ("cases", "f8"),
-        ("peak", "f8"),
-        ("low", "f8"),  # the run stops once its cases are at or below this
-        ("high", "f8"),  # or at or above this
+        ("infected", "f8"),  # in any species; a fade-out leaves none
+        ("cases", "f8"),  # those of them in `Batch.cases`
+        ("peak", "f8"),  # of the cases
+        ("low", "f8"),  # the run stops once the infected are at or below this
+        ("high", "f8"),  # or the cases at or above this
         ("most_events", "f8"),  # or once it is seen to be past this many events
         ("first_fadeout", "f8"),
         ("last_fadeout", "f8"),
@@ -31,10 +32,11 @@ EVENT = np.dtype([("time", "f8"), ("channel", "i8")], align=True)
 
 
 class Batch(NamedTuple):
-    """Runs for a kernel to take up to time `end`; all but the last four are indexed by run.
+    """Runs for a kernel to take up to time `end`; the first five arrays are indexed by run.
 
     `outputs[run, time]` gains each stratum's count at the columns `views[:, stratum]`, and ends
-    with the tallies. `cancelled[0]` asks the kernel to give up.
+    with the tallies. `cancelled[0]` asks the kernel to give up. `cases` marks the infected strata
+    that count as cases.
     """
 
     ledgers: np.ndarray
@@ -46,25 +48,33 @@ class Batch(NamedTuple):
     times: np.ndarray
     end: float
     cancelled: np.ndarray
+    cases: np.ndarray
 
 
 @inline
-def note_cases(ledger: Any, cases: float) -> None:
-    """Note that the number of cases has become `cases`, at the ledger's time."""
-    if cases == 0 and ledger.cases > 0:
+def note_counts(ledger: Any, infected: float, cases: float) -> None:
+    """Note the numbers of the infected and of cases, at the ledger's time."""
+    if infected == 0 and ledger.infected > 0:
         ledger.fadeouts += 1
         ledger.first_fadeout = min(ledger.first_fadeout, ledger.time)
         ledger.last_fadeout = ledger.time
-    elif ledger.cases == 0 and cases > 0 and ledger.fadeouts:
+    elif ledger.infected == 0 and infected > 0 and ledger.fadeouts:
         ledger.reintroductions += 1
-    ledger.cases = cases
+    ledger.infected, ledger.cases = infected, cases
     ledger.peak = max(ledger.peak, cases)
+
+
+@inline
+def note_event(ledger: Any, channel: Any) -> None:
+    """Note one event of a channel, at the ledger's time."""
+    ledger.events += 1
+    note_counts(ledger, ledger.infected + channel.infected, ledger.cases + channel.cases)
 
 
 @inline
 def should_stop(ledger: Any) -> bool:
     """Say whether a run has reached one of its limits."""
-    outside = ledger.cases <= ledger.low or ledger.cases >= ledger.high
+    outside = ledger.infected <= ledger.low or ledger.cases >= ledger.high
     return outside or ledger.events >= ledger.most_events
 
 

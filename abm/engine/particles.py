@@ -14,13 +14,17 @@ from abm.scenario.scenario import Scenario
 
 
 class Stopped(NamedTuple):
-    """Where runs stopped, and what they did on the way; each array is indexed by run first."""
+    """Where runs stopped, and what they did on the way; each array is indexed by run first.
+
+    `infections` are of people and `vector_infections` of vectors, both by city.
+    """
 
     counts: np.ndarray
     time: np.ndarray
     events: np.ndarray
     infections: np.ndarray
     incidence: np.ndarray
+    vector_infections: np.ndarray
 
 
 def advance(
@@ -34,15 +38,19 @@ def advance(
     first_replicate: int = 0,
     low: float = -1,
     high: float = math.inf,
+    cases: ArrayLike | None = None,
     frozen: bool = False,
     max_events: float = math.inf,
     workers: int | None = None,
 ) -> Stopped:
     """Run each row of `counts`, or `n` copies of one, from `start` until it stops.
 
-    A run stops at `until`, when its cases reach `low` or `high`, or some time after
-    `max_events`. With `frozen`, the uninfected never change, and infections are counted but
-    infect nobody. Individual traits are drawn afresh at the start, and left out if `frozen`.
+    A run stops at `until`, when the infected of all species are down to `low`, when its cases are
+    up to `high`, or some time after `max_events`. The cases are the infected people, or else the
+    infected in the strata that the mask `cases` marks.
+
+    With `frozen`, the uninfected never change, and infections are counted but infect nobody;
+    shedding goes on. Individual traits are drawn afresh at the start, and left out if `frozen`.
     """
     if frozen and scenario.traits:
         scenario = scenario.without("individuals")
@@ -52,7 +60,8 @@ def advance(
     # A run in which nothing can happen has its next event at infinity, which must be too late.
     end = min(float(until), np.finfo(float).max)
     views = np.zeros((0, scenario.strata.size), dtype=np.int64)
-    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, frozen=frozen)
+    counted = None if cases is None else scenario.strata.infected & np.asarray(cases, dtype=bool)
+    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, frozen=frozen, cases=counted)
     size = ensemble.batch_size(len(rows), workers)
 
     def prepare(first: int) -> Batch:
@@ -73,5 +82,10 @@ def advance(
         final[part], totals[part], ledgers[part] = batch.counts, batch.tallies, batch.ledgers
     time = np.where(ledgers["status"] == book.STOPPED, ledgers["time"], until)
     return Stopped(
-        final, time, ledgers["events"], tallies.infections(totals), tallies.incidence(totals)
+        final,
+        time,
+        ledgers["events"],
+        tallies.infections(totals),
+        tallies.incidence(totals),
+        tallies.vector_infections(totals),
     )

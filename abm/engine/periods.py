@@ -36,8 +36,8 @@ _building = threading.Lock()
 class Kernels:
     """A scenario's kernels, built as each set of active interventions is met."""
 
-    def __init__(self, scenario: Scenario, method: str = "exact", frozen: bool = False) -> None:
-        self.scenario, self._method, self._frozen = scenario, method, frozen
+    def __init__(self, scenario: Scenario, method: str, frozen: bool, cases: np.ndarray) -> None:
+        self.scenario, self._method, self._frozen, self._cases = scenario, method, frozen, cases
         self._built = functools.lru_cache(maxsize=32)(self._build)
 
     def during(self, period: Period) -> Any:
@@ -46,7 +46,8 @@ class Kernels:
             return self._built(period.active)
 
     def _build(self, active: tuple[int, ...]) -> "Kernel":
-        channels = build_channels(self.scenario, self.scenario.values_during(active), self._frozen)
+        values = self.scenario.values_during(active)
+        channels = build_channels(self.scenario, values, self._frozen, self._cases)
         if self._method == "leap":
             from abm.engine.leap import LeapKernel
 
@@ -59,22 +60,27 @@ def choose_kernel(channels: Channels) -> LaneKernel | TreeKernel:
     return LaneKernel(channels) if fits(channels) else TreeKernel(channels)
 
 
-def kernels_for(scenario: Scenario, method: str = "exact", frozen: bool = False) -> Kernels:
+def kernels_for(
+    scenario: Scenario, method: str = "exact", frozen: bool = False, cases: np.ndarray | None = None
+) -> Kernels:
     """Return a scenario's kernels, keeping the last few for the next call."""
-    return _kept(id(scenario), scenario, method, frozen)
+    cases = scenario.strata.cases if cases is None else cases
+    return _kept(id(scenario), scenario, method, frozen, cases.tobytes())
 
 
 @functools.lru_cache(maxsize=4)
-def _kept(identity: int, scenario: Scenario, method: str, frozen: bool) -> Kernels:
+def _kept(identity: int, scenario: Scenario, method: str, frozen: bool, cases: bytes) -> Kernels:
     """`identity` spares comparing scenarios, which reads all of both."""
-    return Kernels(scenario, method, frozen)
+    return Kernels(scenario, method, frozen, np.frombuffer(cases, dtype=bool))
 
 
-def new_batch(scenario: Scenario, counts: np.ndarray) -> Batch:
+def new_batch(scenario: Scenario, counts: np.ndarray, cases: np.ndarray | None = None) -> Batch:
     """Return runs that start from a copy of `counts[run]`, with no limits and no outputs."""
     counts = np.array(counts, dtype=float, order="C")
     ledgers = np.zeros(len(counts), book.LEDGER)
-    ledgers["cases"] = ledgers["peak"] = counts[:, scenario.strata.infected].sum(axis=1)
+    cases = np.array(scenario.strata.cases if cases is None else cases)
+    ledgers["infected"] = counts[:, scenario.strata.infected].sum(axis=1)
+    ledgers["cases"] = ledgers["peak"] = counts[:, cases].sum(axis=1)
     ledgers["low"] = -1
     for name in ("high", "most_events", "first_fadeout", "last_fadeout"):
         ledgers[name] = math.inf
@@ -88,14 +94,26 @@ def new_batch(scenario: Scenario, counts: np.ndarray) -> Batch:
         times=np.zeros(0),
         end=0.0,
         cancelled=np.zeros(1, dtype=np.uint8),
+        cases=cases,
     )
 
 
 @entry
-def note_cases(ledgers: np.ndarray, changes: np.ndarray) -> None:
-    """Note changes in the number of cases that were made outside a kernel."""
+def _note_changes(ledgers: np.ndarray, infected: np.ndarray, cases: np.ndarray) -> None:
     for run in range(len(ledgers)):
-        book.note_cases(ledgers[run], ledgers[run].cases + changes[run])
+        ledger = ledgers[run]
+        book.note_counts(ledger, ledger.infected + infected[run], ledger.cases + cases[run])
+
+
+def note_moves(
+    scenario: Scenario, batch: Batch, source: np.ndarray, target: np.ndarray, moved: np.ndarray
+) -> None:
+    """Note that `moved[run, k]` went from `source[k]` to `target[k]` outside a kernel."""
+    changes = (
+        moved @ (1.0 * (mask[target] & (target != NOBODY)) - (mask[source] & (source != NOBODY)))
+        for mask in (scenario.strata.infected, batch.cases)
+    )
+    _note_changes(batch.ledgers, *changes)
 
 
 def draw_move(move: Move, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
@@ -113,7 +131,7 @@ def enter(
     scenario: Scenario, period: Period, batch: Batch, seed: int, replicates: np.ndarray
 ) -> Iterator[tuple[Move, np.ndarray]]:
     """Start a period for the runs that are going, yielding each move once it is applied."""
-    ledgers, infected = batch.ledgers, scenario.strata.infected
+    ledgers = batch.ledgers
     batch.streams[:] = seeds.streams(seed, replicates, "events", period.number)
     # A run that starts from a later state has met this period's moves already.
     due = (ledgers["status"] == book.GOING) & (
@@ -126,8 +144,7 @@ def enter(
         taken = draw_move(move, batch.counts, streams) * due[:, None]
         batch.counts[:, move.source] -= taken
         batch.counts[:, move.target] += taken
-        change = int(infected[move.target[0]]) - int(infected[move.source[0]])
-        note_cases(ledgers, change * taken.sum(axis=1))
+        note_moves(scenario, batch, move.source, move.target, taken)
         yield move, taken
 
 
@@ -135,7 +152,7 @@ def apply_limits(scenario: Scenario, period: Period, ledgers: np.ndarray, extinc
     """Stop the runs that are at a limit. With `extinct`, 0 is one once no case can be imported."""
     if extinct and scenario.infected and period.start >= scenario.last_import:
         ledgers["low"] = 0
-    outside = (ledgers["cases"] <= ledgers["low"]) | (ledgers["cases"] >= ledgers["high"])
+    outside = (ledgers["infected"] <= ledgers["low"]) | (ledgers["cases"] >= ledgers["high"])
     ledgers["status"][outside & (ledgers["status"] == book.GOING)] = book.STOPPED
 
 

@@ -47,7 +47,8 @@ class Run:
         self.batch = periods.new_batch(scenario, scenario.initial[None]) if batch is None else batch
         self.ledger = self.batch.ledgers[0]
         self._stop_extinct = stop_extinct
-        self._kernels, self._periods = periods.kernels_for(scenario), scenario.periods()
+        self._kernels = periods.kernels_for(scenario, cases=self.batch.cases)
+        self._periods = scenario.periods()
         self._period = next(self._periods)
         while self._period.end <= self.ledger["time"]:
             self._period = next(self._periods)
@@ -124,9 +125,8 @@ class Run:
         for stratum, change in ((source, -1), (target, 1)):
             if self._stepper is None and stratum != NOBODY:
                 self.counts[stratum] += change
-        infected = self.scenario.strata.infected
-        cases = [stratum != NOBODY and infected[stratum] for stratum in (source, target)]
-        periods.note_cases(self.batch.ledgers, np.array([float(cases[1]) - float(cases[0])]))
+        ends = np.array([source]), np.array([target])
+        periods.note_moves(self.scenario, self.batch, *ends, np.ones((1, 1)))
 
     def events(self, until: float) -> Iterator[Events]:
         """Yield the events up to `until` as plain arrays."""

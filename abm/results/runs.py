@@ -54,12 +54,12 @@ class Outcomes:
     Attributes:
         replicates: The replicates' numbers; every array below has an entry for each.
         n_events: The events in a run, travel included.
-        extinction_time: When no case is first left, or inf if that is not seen.
-        elimination_time: When the last case went, or inf while any is left or can be imported.
-        fadeouts: How often the cases fell to none.
-        reintroductions: How often they came back.
-        peak: The most cases at any instant.
-        final_size: The new infections up to the end of the run.
+        extinction_time: When no infection is first left, in any species; inf if that is not seen.
+        elimination_time: When the last infection went; inf while any is left or can be imported.
+        fadeouts: How often the infection died out.
+        reintroductions: How often it came back.
+        peak: The most cases, which are infected people, at any instant.
+        final_size: The new infections of people up to the end of the run.
     """
 
     scenario: Scenario
@@ -199,7 +199,7 @@ class Runs(Outcomes):
 
     @property
     def infections(self) -> np.ndarray:
-        """New infections since time 0 [replicate, time, city]. Moved people are not among them."""
+        """People infected since time 0 [replicate, time, city], without those who were moved."""
         return self._arrays["infections"]
 
     def _axes(self, **last: Sequence[str]) -> dict[str, Any]:

@@ -70,10 +70,11 @@ def _read(words: np.ndarray, counts: np.ndarray, tallies: np.ndarray) -> None:
 
 @inline
 def _watch(reals: np.ndarray, ledger: Any, stop: float) -> None:
-    """Have the loop come back at `stop`, at the ledger's limits, and when cases leave or hit 0."""
+    """Have the loop come back at `stop`, at the limits, and when the infected leave or hit 0."""
     reals[row.STOP] = stop
-    reals[row.LOW] = max(ledger.low, 0.0) if ledger.cases else -1.0
-    reals[row.HIGH] = ledger.high if ledger.cases else 1.0
+    reals[row.LOW] = max(ledger.low, 0.0) if ledger.infected else -1.0
+    reals[row.WAKE] = math.inf if ledger.infected else 1.0
+    reals[row.HIGH] = ledger.high if ledger.infected else 1.0
 
 
 @inline
@@ -81,7 +82,7 @@ def _attend(reals: np.ndarray, words: np.ndarray, batch: Batch, run: int) -> boo
     """Bring a run's ledger and outputs up to date, and say whether it has finished."""
     ledger, pending = batch.ledgers[run], reals[row.NEXT]
     ledger.time, ledger.events, ledger.peak = reals[row.TIME], words[row.EVENTS], reals[row.PEAK]
-    book.note_cases(ledger, reals[row.CASES])
+    book.note_counts(ledger, reals[row.INFECTED], reals[row.CASES])
     if book.should_stop(ledger):
         ledger.status = book.STOPPED
     elif math.isnan(pending):
@@ -146,8 +147,8 @@ def _run_batch(lanes: Lanes, batch: Batch) -> None:
                 lanes.reals[block, :, lane],
                 lanes.words[block, :, lane],
             )
-            quiet = reals[row.LOW] < reals[row.CASES] < reals[row.HIGH]
-            if quiet and reals[row.NEXT] <= reals[row.STOP]:
+            quiet = reals[row.LOW] < reals[row.INFECTED] < reals[row.WAKE]
+            if quiet and reals[row.CASES] < reals[row.HIGH] and reals[row.NEXT] <= reals[row.STOP]:
                 continue
             if _attend(reals, words, batch, lanes.owners[place]):
                 busy -= 1
@@ -155,11 +156,12 @@ def _run_batch(lanes: Lanes, batch: Batch) -> None:
 
 
 @entry
-def _run_one(lanes: Lanes, batch: Batch, changes: np.ndarray, stop: float, log: np.ndarray) -> int:
+def _run_one(lanes: Lanes, batch: Batch, table: np.ndarray, stop: float, log: np.ndarray) -> int:
     reals, words = lanes.reals[0, :, 0], lanes.words[0, :, 0]
     ledger, stream = batch.ledgers[0], batch.streams[0]
     _load(reals, words, ledger, stream, batch.counts[0], batch.tallies[0])
-    reals[row.STOP], reals[row.LOW], reals[row.HIGH] = stop, -1.0, math.inf
+    reals[row.STOP], reals[row.LOW] = stop, -1.0
+    reals[row.WAKE] = reals[row.HIGH] = math.inf
     logged = 0
     while logged < len(log) and ledger.status == book.GOING:
         if _call(lanes.address, lanes.words, lanes.numbers, 1, 1) == 0:
@@ -169,8 +171,7 @@ def _run_one(lanes: Lanes, batch: Batch, changes: np.ndarray, stop: float, log: 
         log[logged].time = ledger.time = reals[row.TIME]
         log[logged].channel = words[row.FIRED]
         logged += 1
-        ledger.events += 1
-        book.note_cases(ledger, ledger.cases + changes[words[row.FIRED]])
+        book.note_event(ledger, table[words[row.FIRED]])
         if book.should_stop(ledger):
             ledger.status = book.STOPPED
     stream.word0, stream.word1, stream.word2, stream.word3 = words[0], words[1], words[2], words[3]
@@ -214,11 +215,11 @@ class LaneRun:
 
     def __init__(self, kernel: LaneKernel, batch: Batch) -> None:
         self._lanes, self._loop = kernel.memory(1, 1)
-        self.batch, self._changes = batch, kernel.channels.table["cases"].astype(float)
+        self.batch, self._table = batch, kernel.channels.table
 
     def advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
         """Go towards `stop`; return the number of events logged, and whether it got there."""
-        logged = _run_one(self._lanes, self.batch, self._changes, stop, log)
+        logged = _run_one(self._lanes, self.batch, self._table, stop, log)
         return logged, logged < len(log)
 
     def shift(self, source: int, target: int) -> None:

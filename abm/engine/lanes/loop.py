@@ -21,8 +21,10 @@ from abm.engine.lanes import native
 from abm.engine.vectors import Vectors
 
 # Four words of the generator come first. The strata's counts, then the tallies, come last.
-# ACTIVE is all ones or 0. NEXT and CASES are written for a block that needs attention.
-TIME, STOP, LOW, HIGH, PEAK, ACTIVE, EVENTS, NEXT, CASES, FIRED, COUNTS = range(4, 15)
+# ACTIVE is all ones or 0. A lane needs attention once its infected are down to LOW or up to WAKE,
+# or its cases are up to HIGH. NEXT, INFECTED and CASES are then written for its block.
+TIME, STOP, LOW, WAKE, HIGH, PEAK, ACTIVE, EVENTS = range(4, 12)
+NEXT, INFECTED, CASES, FIRED, COUNTS = range(12, 17)
 
 # Every step works out every rate, so past this size the tree kernel is faster.
 MOST_CHANNELS, MOST_TERMS = 64, 1000
@@ -37,6 +39,7 @@ class Shape(NamedTuple):
     addends: tuple[int, ...]
     channels: tuple[tuple[int, int, int, int, int], ...]  # slot, factor, source, target, tally
     infected: tuple[bool, ...]
+    cases: tuple[bool, ...]
     tallies: int
 
 
@@ -72,6 +75,7 @@ def shape_and_numbers(channels: Channels) -> tuple[Shape, np.ndarray]:
         tuple(terms.addends["term"].tolist()),
         tuple(table[["slot", "factor", "source", "target", "tally"]].tolist()),
         tuple(channels.infected.tolist()),
+        tuple(channels.cases.tolist()),
         channels.tallies,
     )
     constant = terms.table["operation"][table["factor"]] == op.CONSTANT
@@ -161,6 +165,9 @@ class _Step:
             level = [*map(self.build.fadd, level[0::2], level[1::2]), *odd]
         return level[0]
 
+    def headcount(self, mask: Iterable[bool]) -> Any:
+        return self.total(self.term(stratum) for stratum, marked in enumerate(mask) if marked)
+
     def term(self, index: int) -> Any:
         if index not in self.values:
             self.values[index] = self.work_out(index, *self.shape.terms[index])
@@ -220,21 +227,27 @@ class _Step:
         self.running = list(itertools.accumulate(self.rates(), build.fadd)) or [self.zero]
         total = self.running[-1]
         self.next = build.fadd(self.load(TIME), build.fdiv(wait, total))
-        infected = (stratum for stratum, case in enumerate(self.shape.infected) if case)
-        self.cases = self.total(map(self.term, infected))
+        self.infected = self.cases = self.headcount(self.shape.cases)
+        waking = []
+        if self.shape.infected != self.shape.cases:  # otherwise HIGH does the work of WAKE
+            others = np.greater(self.shape.infected, self.shape.cases)
+            self.infected = build.fadd(self.cases, self.headcount(others))
+            waking.append(build.fcmp_ordered(">=", self.infected, self.load(WAKE)))
         self.faults.append(build.fcmp_unordered(">=", total, vectors.constant(math.inf)))
         self.faulty = functools.reduce(build.or_, self.faults)
         reasons = (
             self.faulty,
             build.fcmp_ordered(">", self.next, self.load(STOP)),
-            build.fcmp_ordered("<=", self.cases, self.load(LOW)),
+            build.fcmp_ordered("<=", self.infected, self.load(LOW)),
             build.fcmp_ordered(">=", self.cases, self.load(HIGH)),
+            *waking,
         )
         active = build.icmp_signed("<", self.load(ACTIVE, vectors.word), vectors.constant(0))
         return vectors.any(build.and_(functools.reduce(build.or_, reasons), active))
 
     def report(self) -> None:
         self.store(NEXT, self.build.select(self.faulty, self.vectors.constant(math.nan), self.next))
+        self.store(INFECTED, self.infected)
         self.store(CASES, self.cases)
 
     def commit(self) -> None:

@@ -138,10 +138,9 @@ def advance(tree: Tree, batch: Batch, run: int, stop: float, log: np.ndarray) ->
         _fire(tree, path)
         if path.tally != NOBODY:
             tallies[np.uint64(path.tally)] += 1
-        ledger.events += 1
         clock.until_refresh -= 1
         clock.stale |= clock.until_refresh < 0
-        book.note_cases(ledger, ledger.cases + path.cases)
+        book.note_event(ledger, path)
         if len(log):
             log[logged].time, log[logged].channel = ledger.time, channel
             logged += 1

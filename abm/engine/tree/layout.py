@@ -11,8 +11,8 @@ from abm.engine.bundle import Bundle
 from abm.engine.tree.cities import nodes_for
 
 
-def _record(reals: str, indices: str, signed: str = "") -> np.dtype:
-    kinds = ((reals, "f8"), (indices, "u4"), (signed, "i4"))
+def _record(reals: str, indices: str, signed: str = "", short: str = "") -> np.dtype:
+    kinds = ((reals, "f8"), (indices, "u4"), (signed, "i4"), (short, "i2"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
@@ -25,7 +25,7 @@ LINK = _record("weight", "term city")
 FEED = _record("last", "term links timed")
 MEMBER = _record("weight", "base leaf")
 LEAF = _record("", "first last")
-PATH = _record("share", "source_city target_city", "source target tally cases")
+PATH = _record("share", "source_city target_city", "source target tally", "infected cases")
 CLOCK = _record("pending closes length credit slack", "stale", "until_refresh")
 
 SLACK = 1.06
@@ -118,7 +118,7 @@ def lay_out(channels: Channels) -> Tree:
     link_starts = _starts(rank[link_source][order], terms.slots + len(feed))
 
     cone_starts, cones = terms.cones(factor, op.TIMED)
-    ends = {name: table[name] for name in ("source", "target", "tally", "cases")}
+    ends = {name: table[name] for name in ("source", "target", "tally", "infected", "cases")}
     own = terms.city[table["factor"]]
     there = np.where(table["target"] < 0, own, terms.city[table["target"]])
     first_group = _starts(terms.city[factor], cities)
