@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -17,13 +17,15 @@ from experiments.report import Figure, Report, Table
 from experiments.text import counted, moment, number
 from odecheck.endemic.equilibrium import Equilibrium, Search
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.steady import tallies
 from odecheck.parametric.batch import Progress
 from odecheck.parametric.bifurcation import Diagram, as_frame
 from odecheck.parametric.elasticities import parameter_keys
 from odecheck.parametric.thresholds import scan
+from odecheck.reproduction import start
 from odecheck.reproduction.disease_free import city_table, disease_free_state
+from odecheck.reproduction.invasion import Invasion, invasion, person_to_person
 from odecheck.reproduction.linearisation import NextGeneration
-from odecheck.reproduction.numbers import invasion
 
 MOST_CITIES = 100  # for which each city's own parameters get an elasticity
 
@@ -61,23 +63,36 @@ class Analysis:
     def _time(self, time: float) -> str:
         return moment(time, self.scenario.time_unit, digits=4)
 
+    def _caption(self) -> str:
+        left_out = (
+            f" Tallies of the dead ({', '.join(dead)}) are left out."
+            if (dead := tallies(self.scenario))
+            else ""
+        )
+        everyone = self.scenario.strata.people.all()
+        return f"{'People' if everyone else 'Counts'}, by where they are.{left_out}"
+
     def _per_time(self) -> str:
         return f"per {self.scenario.time_unit or 'unit of time'}"
 
     def basics(self) -> None:
         """Add R0, the DFE and its stability, and each city's R0 alone."""
         scenario, theory = self.scenario, None
-        self.data |= dict.fromkeys(("r0", "stable", "growth_rate", "period"))
+        self.data |= dict.fromkeys(("r0", "stable", "growth_rate", "period", "r_at_start"))
         with self.if_it_applies(self.findings):
             theory = invasion(self._field)
         constant = theory if isinstance(theory, NextGeneration) else None
         if theory:
             self._invasion(theory)
+        elif scenario.infected:
+            with suppress(ScenarioError):
+                self.data["r_at_start"] = first = start.at_start(self._field).r0
+                self.findings.append(f"At the start the reproduction number is {first:.4g}.")
         with self.if_it_applies():
             counts = constant.dfe if constant else disease_free_state(self._field)
             table = city_table(scenario, scenario.strata.by_location(counts))
             title = "Disease-free equilibrium (DFE)"
-            self.tables.append(Table("dfe", title, table, "People, by where they are."))
+            self.tables.append(Table("dfe", title, table, self._caption()))
         if constant and len(scenario.cities) > 1:
             self._alone()
         if scenario.interventions:
@@ -91,13 +106,14 @@ class Analysis:
                 "between people are beyond the ODE: run the agents to see their effect."
             )
 
-    def _invasion(self, theory: Any) -> None:
+    def _invasion(self, theory: Invasion) -> None:
         r0, period = theory.r0, getattr(theory, "period", None)
         name = f"The periodic R0, over a period of {period:g}, is" if period else "R0 ="
         value = "infinity (some cases stay infectious for ever)" if math.isinf(r0) else f"{r0:.7g}"
         left_out = {"imports": theory.imports, "interventions": self.scenario.interventions}
         without = " or ".join(word for word, present in left_out.items() if present)
         self.findings.append(f"{name} {value}{f', without {without}' * bool(without)}.")
+        self._meaning(theory)
         growth, marginal = theory.growth_rate, abs(r0 - 1) < 1e-9
         self.data |= {"r0": r0, "stable": None if marginal else r0 < 1, "growth_rate": growth}
         self.data |= {"period": period, "imports": theory.imports}
@@ -114,6 +130,27 @@ class Analysis:
                 "Infection goes on with no case present. R0 and the DFE leave those imports out, "
                 "so cases keep appearing whatever R0 is."
             )
+
+    def _meaning(self, theory: Invasion) -> None:
+        """Say which question R0 answers, and answer its neighbours."""
+        self.data["r0_includes"] = shares = start.protected(theory)
+        if shares:
+            where = " and ".join(
+                f"{100 * share:.3g}% in {state}" for state, share in shares.items()
+            )
+            self.findings.append(
+                f"It includes protection, as by vaccination or past infection: of the people at "
+                f"the disease-free state, {where} are infected less readily or not at all."
+            )
+        if self.scenario.disease.vectors:
+            self.data["r0_person_to_person"] = whole = person_to_person(theory)
+            self.findings.append(
+                "That is for one generation, of people or of vectors; from person to person the "
+                f"reproduction number is {whole:.7g}."
+            )
+        if (first := start.starting_number(theory)) is not None:
+            self.data["r_at_start"] = first
+            self.findings.append(start.contrast(theory, first))
 
     def _alone(self) -> None:
         try:
@@ -164,7 +201,7 @@ class Analysis:
         """Add the equilibria and their stability."""
         search = Search(self._field)
         found = search.everything()
-        self._endemic = endemic = [state for state in found if state.cases]
+        self._endemic = endemic = [state for state in found if state.endemic]
         stable = sum(state.stable for state in endemic)
         if endemic:
             amount = counted(len(endemic), "endemic equilibrium", "endemic equilibria")
@@ -190,11 +227,9 @@ class Analysis:
             Table("equilibria", "Equilibria", pd.DataFrame(rows, numbers, columns), caption)
         )
         if endemic:
-            frames = {n: e.to_frame() for n, e in zip(numbers, found, strict=True) if e.cases}
+            frames = {n: e.to_frame() for n, e in zip(numbers, found, strict=True) if e.endemic}
             table = pd.concat(frames, names=["equilibrium"])
-            self.tables.append(
-                Table("endemic", "Endemic equilibria", table, "People, by where they are.")
-            )
+            self.tables.append(Table("endemic", "Endemic equilibria", table, self._caption()))
 
     def sensitivity(self, progress: Progress) -> None:
         """Add the elasticities of R0, the DFE and the endemic equilibrium."""

@@ -17,7 +17,7 @@ from experiments.commands.script import run_study
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
 from odecheck import extinction
-from odecheck.reproduction.disease_free import with_cases
+from odecheck.reproduction.susceptibles import with_cases
 
 FRANCE_SCALE = 0.01
 CASES = 100  # at the start of the runs that time elimination

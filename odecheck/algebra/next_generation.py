@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from odecheck.algebra import spectrum
 from odecheck.algebra.graphs import closed_classes, reachable
@@ -12,6 +14,14 @@ from odecheck.algebra.jacobian import Factors, Jacobian
 
 _LARGEST_CORE = 2500
 _COLUMNS = 64
+
+
+class Linearised(NamedTuple):
+    """F, V, and the part `shed` that has been taken from V: gains that begin no generation."""
+
+    F: Jacobian
+    V: sparse.csr_array
+    shed: sparse.csr_array
 
 
 class Generations:
@@ -23,15 +33,19 @@ class Generations:
     through, or stay and are infectious) and `endless` (they stay infectious for ever).
     """
 
-    def __init__(self, F: Jacobian, V: sparse.csr_array) -> None:
-        self.F, self.V, size = F, V, V.shape[0]
+    def __init__(self, F: Jacobian, V: sparse.csr_array, shed: sparse.csr_array) -> None:
+        self.F, self.V, self.shed, size = F, V, shed, V.shape[0]
         self.born = (abs(F.direct).sum(axis=1) + abs(F.response).sum(axis=1)) > 0
-        target, source = V.nonzero()
-        exits = np.flatnonzero(V.sum(axis=0) > 1e-13 * V.diagonal())
+        own = V + shed
+        target, source = own.nonzero()
+        exits = np.flatnonzero(own.sum(axis=0) > 1e-13 * own.diagonal())
         left = closed_classes(np.append(source, exits), np.append(target, 0 * exits - 1), size) < 0
+        left &= ~_self_sustaining(V, shed, left)
         self._passing = np.flatnonzero(left)
+        target, source = V.nonzero()
         reached = reachable(source, target, self.born)
-        self.endless = ~left & reached & (F.T @ np.ones(size) > 0)
+        infectious = reachable(target, source, F.T @ np.ones(size) > 0)
+        self.endless = ~left & reached & infectious
         lasting = left | reachable(target, source, self.endless)
         self.lasting = lasting & reached if self.born.any() else lasting
         sensed = F.aggregated(np.linspace(1, 2, size)) != 0
@@ -147,3 +161,19 @@ class Generations:
                 roots[home[kinds[0]]] = spectrum.class_roots(stacked[kinds, : len(kinds)]).max()
         roots[place[self.endless]] = np.inf
         return roots
+
+
+def _self_sustaining(V: sparse.csr_array, shed: sparse.csr_array, left: np.ndarray) -> np.ndarray:
+    """Return the mask of rows that shedding alone keeps up, as where pathogen outgrows its decay.
+
+    A class of rows empties exactly if its block of V has a positive inverse.
+    """
+    found, (target, source) = np.zeros(len(left), dtype=bool), shed.nonzero()
+    label = connected_components(abs(V) + shed, connection="strong")[1] if len(source) else found
+    for number in np.unique(label[source[(label[source] == label[target]) & left[source]]]):
+        rows = np.flatnonzero(label == number)
+        try:
+            found[rows] = not (Factors(V[rows][:, rows])(np.ones(len(rows))) > 0).all()
+        except np.linalg.LinAlgError:
+            found[rows] = True
+    return found

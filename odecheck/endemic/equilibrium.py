@@ -14,14 +14,11 @@ from abm import Scenario, ScenarioError
 from odecheck.endemic.continuation import FEW, Curve, Lost, Point
 from odecheck.endemic.stability import Pinned
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.steady import without_tallies
 from odecheck.ode.support import Support
-from odecheck.reproduction.disease_free import (
-    NoEquilibrium,
-    city_table,
-    disease_free_state,
-    without_cases,
-)
+from odecheck.reproduction.disease_free import city_table, disease_free_state
 from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.susceptibles import NoEquilibrium, without_cases
 from odecheck.scope import warn_of_interventions, warn_of_susceptibility
 
 if TYPE_CHECKING:
@@ -52,9 +49,14 @@ class Equilibrium:
     continuum: bool
 
     @property
+    def endemic(self) -> bool:
+        """Whether it holds infection. `cases` counts only that in people."""
+        return bool(self.by_stratum[self.scenario.strata.infected].any())
+
+    @property
     def kind(self) -> str:
         """Either `disease-free` or `endemic`."""
-        return "endemic" if self.cases else "disease-free"
+        return "endemic" if self.endemic else "disease-free"
 
     @property
     def counts(self) -> np.ndarray:
@@ -83,22 +85,27 @@ def judged(equations: MeanField, counts: np.ndarray, possible: np.ndarray) -> Eq
     """Return the equilibrium `counts` with its stability to changes in the `possible` strata."""
     scenario = equations.scenario
     eigenvalue, continuum = Pinned(equations, possible, counts).stability(equations, counts)
-    cases = float(counts[scenario.strata.infected].sum())
+    cases = float(counts[scenario.strata.cases].sum())
     return Equilibrium(scenario, counts, cases, eigenvalue.real < 0, eigenvalue, continuum)
 
 
 def tidied(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
     """Return `counts` without rounding errors and the continuation's trace of cases."""
-    people = np.bincount(scenario.strata.residence, counts)[scenario.strata.residence]
+    strata = scenario.strata
+    people = np.bincount(strata.residence, counts * strata.people)[strata.residence]
     return np.where(counts > 1e-3 * FEW * np.maximum(people, 1.0), counts, 0.0)
 
 
 def curve_for(equations: MeanField, start: np.ndarray, support: Support, kept: np.ndarray) -> Curve:
-    """Return the curve along which all transmission is multiplied by a rising factor."""
+    """Return the curve along which all transmission is multiplied by a rising factor.
+
+    Infected births are left as they are, since more of them would upset a balance with deaths.
+    """
+    caught = equations.infection & (equations.source >= 0) & ~equations.from_case
 
     def scaled(position: float) -> tuple[MeanField, np.ndarray]:
         factor = (_FACTORS[1] / _FACTORS[0]) ** (position - _OWN)
-        return equations.weighted(np.where(equations.infection, factor, 1.0)), start
+        return equations.weighted(np.where(caught, factor, 1.0)), start
 
     return Curve(scaled, support, kept)
 
@@ -112,9 +119,9 @@ class Search:
 
     def __init__(self, equations: MeanField, start: np.ndarray | None = None) -> None:
         require_constant(equations)
-        self._field, self._scenario = equations, equations.scenario
+        self._field, self._scenario = without_tallies(equations), equations.scenario
         initial = self._scenario.initial if start is None else start
-        self._start = without_cases(self._scenario, initial)
+        self._start = without_cases(self._scenario, initial, equations)
         self.support = Support(equations, self._start)
         self.notes: list[str] = []
         self.r0, self.bistable = math.nan, False
@@ -229,6 +236,12 @@ def equilibria(scenario: Scenario) -> list[Equilibrium]:
 
     Conserved totals are those of the start. Warns with `EquilibriumWarning` when R0 < 1 and an
     endemic state is stable, when there is no DFE, and when the list may be incomplete.
+
+    Args:
+        scenario: The model, with constant rates.
+
+    Returns:
+        Each equilibrium's `counts`, `cases`, `kind`, `stable`, `eigenvalue` and `continuum`.
     """
     warn_of_interventions(scenario, "each equilibrium")
     warn_of_susceptibility(scenario)

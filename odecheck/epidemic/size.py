@@ -12,7 +12,7 @@ from abm import Scenario, ScenarioError
 from odecheck.ode.integration import Integrator, Step
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.support import Support
-from odecheck.reproduction.numbers import invasion
+from odecheck.reproduction.invasion import invasion
 from odecheck.scope import require_infection, warn_of_susceptibility
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ It is solved for p, not for the chance 1 - p of dying out, so no digits are lost
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,12 @@ from odecheck.algebra.jacobian import Jacobian
 from odecheck.extinction import requirements
 from odecheck.extinction.quadrature import quadrature
 from odecheck.extinction.result import Result
-from odecheck.reproduction.disease_free import without_cases
-from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.linearisation import NextGeneration, linearise
 from odecheck.reproduction.premises import TRACE
+from odecheck.reproduction.start import FAR, at_start, drift
+from odecheck.reproduction.susceptibles import Susceptibles
 from odecheck.scope import warn
 
-_FAR = 0.02  # the share of people, or of R0, by which a start may differ from the DFE unremarked
 _MULTIPLIED_OUT = 2000
 
 
@@ -38,20 +39,24 @@ class _Equation:
     """The backward equation, over types numbered as a flattened [infectiousness, stratum]."""
 
     def __init__(self, generation: NextGeneration) -> None:
-        scenario, new = generation.scenario, generation.F
-        trait = scenario.traits.get("infectiousness")
-        if trait and any(r.infection and r.kind != "change" for r in scenario.disease.rules):
+        scenario = generation.scenario
+        trait, rules = scenario.traits.get("infectiousness"), scenario.disease.rules
+        if trait and any(rule.reported and rule.kind != "change" for rule in rules):
             raise ScenarioError(
                 f"{scenario.source}: the branching process cannot combine individual "
                 "infectiousness with births into an infected state. Remove one, or simulate."
             )
         values, self.shares = quadrature(trait)
+        # Whatever is shed has a line of its own, so here it is a birth like any other.
+        field = generation.field
+        new, transfer, _ = linearise(field, generation.dfe, new=field.infection | field.shedding)
         # A case that is replaced by an infected newborn has moved, not multiplied.
-        moves = (generation.V - new.direct).T
+        moves = (transfer - new.direct).T
         self.moves = sparse.kron(sparse.eye_array(len(values)), moves, format="csr")
+        weights = np.where(scenario.strata.people[generation.infected], values[:, None], 1.0)
         self.births = Jacobian(
             sparse.csr_array(self.moves.shape),
-            sparse.kron(values[:, None], new.tallies.T, format="csr"),
+            sparse.vstack([sparse.diags_array(w) @ new.tallies.T for w in weights], format="csr"),
             new.nesting.T,
             sparse.kron(self.shares[None], new.response.T, format="csr"),
         )
@@ -152,7 +157,9 @@ class Branching(Result):
         scenario, strata = self.scenario, self.scenario.strata
         first = [scenario.disease.span(state)[0] for state in scenario.infected]
         seeds = np.flatnonzero(
-            (strata.residence == strata.location) & np.isin(strata.compartment, first)
+            (strata.residence == strata.location)
+            & np.isin(strata.compartment, first)
+            & (strata.people | (strata.age == 0))
         )
         table = pd.DataFrame(index=pd.Index(seeds))
         table["city"] = np.array(scenario.cities)[strata.location[seeds]]
@@ -171,27 +178,34 @@ class Branching(Result):
     @cached_property
     def start_warning(self) -> str | None:
         """A sentence if the scenario's own start is far from the DFE, where this theory holds."""
-        scenario, generation = self.scenario, self.generation
+        generation, by_residence = self.generation, self.scenario.strata.by_residence
         first = at_own_start(generation)
-        own, settled = (scenario.strata.by_residence(x) for x in (first.dfe, generation.dfe))
+        own, settled = by_residence(first.dfe), by_residence(generation.dfe)
         apart = np.abs(own - settled).sum() / 2 / max(own.sum(), settled.sum(), 1)
-        if apart <= _FAR and math.isclose(first.r0, self.r0, rel_tol=_FAR):
+        if apart <= FAR and math.isclose(first.r0, self.r0, rel_tol=FAR):
             return None
         return (
-            f"The scenario's own start is far from the DFE: {apart:.0%} of people are in another "
-            f"state or city, and the reproduction number there is {first.r0:.3g}, not "
-            f"{self.r0:.3g}. Runs from that start can die out more or less often."
+            f"The scenario's own start is far from the DFE: {drift(generation)}. The reproduction "
+            f"number at the start is {first.r0:.3g}, not {self.r0:.3g}, and runs from there can "
+            "die out more or less often."
         )
 
 
 def at_own_start(generation: NextGeneration) -> NextGeneration:
     """Return the same theory with the uninfected held where the scenario starts them."""
-    scenario = generation.scenario
-    return NextGeneration(scenario, generation.field, without_cases(scenario, scenario.initial))
+    return cast(NextGeneration, at_start(generation.field))
 
 
 def branching(scenario: Scenario) -> Branching:
-    """Solve the branching process at the DFE, with travel, stages, ages and superspreading."""
+    """Solve the branching process at the DFE, with travel, stages, ages and superspreading.
+
+    Args:
+        scenario: The model, with constant rates and no interventions.
+
+    Returns:
+        The chance of dying out, as `probability()` and `by_time(times)`, and by place of the first
+        case as `to_frame()`.
+    """
     requirements.require_constant_rates(scenario, "the branching process")
     return solved(NextGeneration(scenario))
 
@@ -200,7 +214,7 @@ def solved(generation: NextGeneration) -> Branching:
     """Solve the branching process of a linearised scenario."""
     scenario, equation = generation.scenario, _Equation(generation)
     outbreak = np.zeros(scenario.strata.size)
-    if generation.r0 > 1 + 1e-13 or equation.lifelong.any():
+    if generation.r0 > 1 + 1e-13 or equation.lifelong.any() or generation.shed.nnz:
         if (going := equation.limit()) is None:
             raise ScenarioError(
                 f"{scenario.source}: the branching process could not be solved. "
@@ -212,12 +226,14 @@ def solved(generation: NextGeneration) -> Branching:
         notes.append(
             "Imports are left out: this is the chance that the initial cases' own line ends."
         )
-    cases = np.bincount(scenario.strata.residence, scenario.initial * scenario.strata.infected)
-    people = np.bincount(scenario.strata.residence, scenario.initial)
+    strata = scenario.strata
+    group = strata.residence * len(scenario.states) + Susceptibles(scenario).groups[strata.state]
+    hosts = scenario.initial * ~strata.within(scenario.disease.reservoirs)
+    cases, people = np.bincount(group, hosts * strata.infected), np.bincount(group, hosts)
     if ((cases > 1) & (cases > 0.02 * people)).any():
         notes.append(
-            "The initial cases are over 2% of a city, and the branching process takes them to be "
-            "too few to use up its susceptibles."
+            "The initial cases are over 2% of a city, or of their group in it, and the branching "
+            "process takes them to be too few to use up its susceptibles."
         )
     return Branching(
         scenario=scenario,
@@ -234,6 +250,12 @@ def extinction_probability(scenario: Scenario) -> float:
     Raises `ScenarioError` for rates that change with time and for interventions. Warns with
     `TheoryWarning` of imports, of no cases or many, and of a start that is far from the DFE.
     `odecheck.extinction.branching` gives more.
+
+    Args:
+        scenario: The model.
+
+    Returns:
+        The chance that there is no major outbreak.
     """
     process = branching(scenario)
     no_case = not scenario.initial[scenario.strata.infected].any()

@@ -1,5 +1,6 @@
 """Conserved totals, and the state at which a set of equations comes to rest."""
 
+import copy
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -7,10 +8,42 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from abm import Scenario
+from abm.scenario import expression as ex
+from abm.scenario.disease import SPECIES
 from odecheck.algebra.graphs import links
 from odecheck.ode.meanfield import MeanField
 
 NOBODY = 1e-18  # a stratum with less than this share of the people is empty
+
+
+def tallies(scenario: Scenario) -> tuple[str, ...]:
+    """Return the uninfected dead states that only count deaths: nothing else depends on them."""
+    disease = scenario.disease
+    found = set(disease.dead) - set(disease.infected)
+    for cause in (*disease.transitions, *scenario.journeys) if found else ():
+        found -= {p.state for p in ex.walk(cause.rate) if isinstance(p, ex.Count | ex.Among)}
+    while leaking := found & {
+        source
+        for transition in disease.transitions
+        for source in transition.sources
+        if transition.target and transition.target not in found
+    }:
+        found -= leaking
+    return tuple(state for state in disease.dead if state in found)
+
+
+def without_tallies(field: MeanField) -> MeanField:
+    """Return equations that can come to rest, in which those who enter a tally just leave."""
+    tally = np.append(field.scenario.strata.within(tallies(field.scenario)), False)
+    if not tally[field.target].any():
+        return field
+    field = copy.copy(
+        field.without(tally[field.source] | (tally[field.target] & (field.source < 0)))
+    )
+    field.target = np.where(tally[field.target] & (field.source >= 0), -1, field.target)
+    field.stoichiometry = field.ends(field.target) - field.ends(field.source)
+    return field
 
 
 class Totals:
@@ -18,30 +51,36 @@ class Totals:
 
     A group is joined by flows and has no births or deaths, or has births that match its deaths
     at every state, as `-> S : mu * N` and `* -> : mu` do. Only strata in the mask `used` count.
+    With a rule of quadrature, its times and weights, births need match deaths only on average.
     """
 
-    def __init__(self, field: MeanField, used: np.ndarray, times: Iterable[float] = (0,)) -> None:
+    def __init__(
+        self, field: MeanField, used: np.ndarray, rule: Iterable[tuple[float, float]] = ((0, 1),)
+    ) -> None:
         strata, size = field.scenario.strata, field.size
         probes = np.random.default_rng(0).uniform(0.5, 1.5, (2, size)) * used
         probes *= max(field.scenario.initial.sum(), 1) / max(used.sum(), 1)
-        flows = np.concatenate([field.flows(probes, time) for time in times])
+        flows = np.asarray(sum(weight * field.flows(probes, time) for time, weight in rule))
         flows = np.nan_to_num(flows, nan=1.0, posinf=1.0, neginf=1.0)
         source, target = field.source, field.target
         moving = (flows != 0).any(axis=0) & (source >= 0) & (target >= 0)
-        edges = source[moving], target[moving]
-        self.group = np.full(size, -1)
-        # Births follow the people present, so travel can leave only a wider total conserved.
-        places = np.flatnonzero(used), strata.index(strata.location[used], 0, 0)
-        wider = np.append(edges[0], places[0]), np.append(edges[1], places[1])
-        for first, second in (edges, wider):
-            count, label = connected_components(links(first, second, size), directed=False)
+        edges = np.array([source[moving], target[moving]])
+        self.group, tolerance = np.full(size, -1), 1e-9 if field.timed else 1e-12
+        # Births follow those present, so travel can leave only a wider total conserved: that of the
+        # states that transitions join, wherever people are, or that of a whole species.
+        first_of_species = np.array([(strata.species == n).argmax() for n in range(len(SPECIES))])
+        for compartment in (None, strata.compartment, first_of_species[strata.species]):
+            if compartment is not None:
+                alike = strata.index(strata.location, 0, compartment)[used]
+                edges = np.hstack([edges, [np.flatnonzero(used), alike]])
+            count, label = connected_components(links(edges[0], edges[1], size), directed=False)
             free = used & (self.group < 0)
             kept = np.ones(count, dtype=bool)
             for flow in flows:
                 born, dead = (source < 0) & free[target], (target < 0) & free[source]
                 gain = np.bincount(label[target[born]], flow[born], count)
                 loss = np.bincount(label[source[dead]], flow[dead], count)
-                kept &= np.abs(gain - loss) <= 1e-12 * np.abs(gain + loss)
+                kept &= np.abs(gain - loss) <= tolerance * np.abs(gain + loss)
             self.group = np.where(free & kept[label], self.group.max() + 1 + label, self.group)
         self.members = np.flatnonzero(self.group >= 0)
         _, self.group[self.members] = np.unique(self.group[self.members], return_inverse=True)

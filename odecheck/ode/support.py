@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from odecheck.algebra.graphs import closed_classes, fed_by_births, reachable
 from odecheck.algebra.jacobian import Factors
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.steady import without_tallies
 
 _MOST_CHAINS = 3  # whose every combination is tried
 
@@ -22,7 +23,8 @@ class Support:
     """
 
     def __init__(self, field: MeanField, start: np.ndarray) -> None:
-        self._field, self._start, self._strata = field, start, field.scenario.strata
+        self._field, self._strata = without_tallies(field), field.scenario.strata
+        self._start = start
         self._infected = self._strata.infected
         self.possible = self._reach(self._infected)[0]
         self._chains = self._find_chains()
@@ -55,12 +57,15 @@ class Support:
     def _find_chains(self) -> list[np.ndarray]:
         """Return, for each set of cases that can infect each other, all the cases it leads to."""
         field, cases = self._field, np.flatnonzero(self.possible & self._infected)
-        slopes = field.flow_jacobian(self._probe(self.possible))
+        probe = self._probe(self.possible)
+        slopes = field.flow_jacobian(probe)
+        # A move that needs other cases, as superinfection does, is no part of a case's own course.
+        own = sparse.diags_array(1.0 * (field.rates(probe * ~self._infected) != 0))
         entering = field.ends(field.target)[cases]
-        new = entering @ sparse.diags_array(1.0 * field.infection)
+        new = entering @ sparse.diags_array(1.0 * (field.infection | field.shedding))
         counted = sparse.diags_array(1.0 * ~field.aggregates.everyone) @ slopes.tallies[:, cases]
         blocks = [
-            [(entering @ abs(slopes.direct))[:, cases], new @ abs(slopes.response)],
+            [(entering @ own @ abs(slopes.direct))[:, cases], new @ abs(slopes.response)],
             [counted, abs(slopes.nesting)],
         ]
         graph = sparse.block_array(blocks, format="csr")
@@ -74,11 +79,22 @@ class Support:
             chains[-1][cases] = reachable(source, target, label == number)[: len(cases)]
         return chains
 
+    def _closed(self, cases: np.ndarray) -> np.ndarray:
+        """Add the cases that these give rise to together, such as people with two strains."""
+        field = self._field
+        while True:
+            flows = field.flows(self._probe(self.possible & (cases | ~self._infected)))
+            wider = cases.copy()
+            wider[field.target[(np.nan_to_num(flows) != 0) & (field.target >= 0)]] = True
+            if ((wider := wider & self._infected & self.possible) == cases).all():
+                return cases
+            cases = wider
+
     def choices(self) -> Iterator[np.ndarray]:
         """Yield masks of the cases that an endemic state might have, all of them first."""
-        sizes = range(1, len(self._chains) if self.complete else 2)
+        sizes = range(1, 1 + (len(self._chains) if self.complete else 1))
         parts = (np.any(some, axis=0) for n in sizes for some in combinations(self._chains, n))
-        masks = [self.possible & self._infected, *parts]
+        masks = [self.possible & self._infected, *map(self._closed, parts)]
         yield from {mask.tobytes(): mask for mask in masks}.values()
 
     def lasting(self, cases: np.ndarray) -> np.ndarray:

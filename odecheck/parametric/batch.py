@@ -27,8 +27,13 @@ def r0_batch(
 ) -> np.ndarray:
     """Return R0 for each set of `values`, such as random draws, as `r0` would after `with_values`.
 
-    `values` maps `NAME` or `CITY.NAME` to an array; a DataFrame will do. The arrays broadcast
-    together, and the result has their shape. `progress(done, total)` is called now and then.
+    Args:
+        scenario: The model.
+        values: An array for each `NAME` or `CITY.NAME`; a DataFrame will do. They broadcast.
+        progress: Called now and then with the work done and its total.
+
+    Returns:
+        R0, in the shape of the arrays.
     """
     require_infection(scenario)
     warn_of_interventions(scenario, "R0")
@@ -40,7 +45,16 @@ def r0_batch(
 def r0_grid(
     scenario: Scenario, values: Mapping[str, ArrayLike], progress: Progress | None = None
 ) -> "pd.DataFrame":
-    """Return a table of R0 at every combination of `values`, the last changing fastest."""
+    """Return a table of R0 at every combination of `values`, the last changing fastest.
+
+    Args:
+        scenario: The model.
+        values: The values to try for each `NAME` or `CITY.NAME`.
+        progress: Called now and then with the work done and its total.
+
+    Returns:
+        A row for each combination, with its values and `R0`.
+    """
     import pandas as pd
 
     axes = {key: _columns({key: value})[0][key] for key, value in values.items()}
@@ -105,8 +119,10 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
     start = np.broadcast_to(start, shape)
     rates = field.rates(start)
     good = ~(rates < 0).any(axis=1)
-    if variation.moves_dfe:
-        rates[:, field.infection | field.from_case] = 0.0
+    # Which state is the most readily infected, and so takes the cases back, may change too.
+    same = (start == variation.own_start).all(axis=1)
+    if variation.moves_dfe or (not same.all() and field.without_infection().linear):
+        rates[:, field.infection | field.shedding | field.from_case] = 0.0
         good &= np.isfinite(rates).all(axis=1)
         counts = np.zeros(shape)
         # Rows whose rates are zero in the same places have one structure, and are solved together.
@@ -117,9 +133,9 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
             chosen = rates if alike.all() else rates[alike]
             if (limit := linear_limits(field, chosen, start[alike])) is not None:
                 counts[alike] = limit
-        good &= counts.any(axis=1)
+        good &= counts[:, field.scenario.strata.living].any(axis=1)
     else:
-        counts = np.broadcast_to(variation.fixed_dfe, shape)
+        counts, good = np.broadcast_to(variation.fixed_dfe, shape), good & same
     arrivals, exposure, transfer = linearise_batch(field, counts)
     size = transfer.shape[-1]
     if not good.any() or not exposure.shape[1]:
@@ -134,6 +150,7 @@ def _stacked(variation: Variation, columns: Changes) -> np.ndarray:
     # Cases that are never let go leave V singular, which rounding may only nearly show.
     longest = np.abs(time).max(axis=(1, 2)) * np.abs(transfer).max(axis=(1, 2))
     good &= longest <= 1e11 * np.abs(arrivals).max(axis=(1, 2))
+    good &= time.min(axis=(1, 2)) >= -1e-12 * time.max(axis=(1, 2))  # unless a reservoir grows
     good &= np.isfinite(core).all(axis=(1, 2)) & (core >= 0).all(axis=(1, 2))
     for _, infects in unlisted(field, counts):
         good &= ~infects

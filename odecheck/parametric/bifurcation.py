@@ -21,8 +21,8 @@ from odecheck.endemic.equilibrium import (
 from odecheck.ode.meanfield import MeanField
 from odecheck.parametric.thresholds import scan
 from odecheck.parametric.variation import Variation, checked_range
-from odecheck.reproduction.disease_free import NoEquilibrium
 from odecheck.reproduction.linearisation import imported
+from odecheck.reproduction.susceptibles import NoEquilibrium
 from odecheck.scope import require_infection, warn_of_interventions, warn_of_susceptibility
 
 if TYPE_CHECKING:
@@ -124,8 +124,14 @@ class Diagram:
 def bifurcation(scenario: Scenario, parameter: str, between: tuple[float, float]) -> "pd.DataFrame":
     """Return the equilibria as `parameter` runs over a range: a row a point, in order on a branch.
 
-    The columns are `branch`, `kind`, the parameter's `value`, the total `cases`, `stable`, and
-    `point`, which names a `threshold` (R0 = 1), `fold`, `Hopf` point or `exchange` of stability.
+    Args:
+        scenario: The model, with constant rates.
+        parameter: A `NAME` or `CITY.NAME`.
+        between: Its lowest and highest values.
+
+    Returns:
+        The columns `branch`, `kind`, the parameter's `value`, the total `cases`, `stable`, and
+        `point`, which names a `threshold` (R0 = 1), `fold`, `Hopf` point or `exchange`.
     """
     warn_of_interventions(scenario, "the diagram")
     warn_of_susceptibility(scenario)

@@ -11,12 +11,14 @@ from abm.errors import unknown
 from odecheck.endemic.equilibrium import Equilibrium, Search
 from odecheck.endemic.stability import Pinned
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.steady import without_tallies
 from odecheck.ode.support import Support
 from odecheck.parametric.batch import Progress
 from odecheck.parametric.variation import Variation
-from odecheck.reproduction.disease_free import disease_free_state, without_cases
+from odecheck.reproduction.disease_free import disease_free_state
+from odecheck.reproduction.invasion import invasion
 from odecheck.reproduction.linearisation import NextGeneration, linearise
-from odecheck.reproduction.numbers import invasion
+from odecheck.reproduction.susceptibles import without_cases
 from odecheck.scope import warn_of_interventions, warn_of_susceptibility
 
 if TYPE_CHECKING:
@@ -47,7 +49,7 @@ class _Nudges:
         self._known: dict[float, tuple[MeanField, np.ndarray]] = {}
         self._rounding = 0.0
         if self.variation.moves_start:
-            self._rounding = without_cases(scenario, scenario.initial) - self._at(0.0)[1]
+            self._rounding = self.variation.own_start - self._at(0.0)[1]
 
     def _at(self, change: float) -> tuple[MeanField, np.ndarray]:
         if change not in self._known:
@@ -76,10 +78,10 @@ class _Response:
 
     def __init__(self, field: MeanField, counts: np.ndarray, used: np.ndarray, free: bool) -> None:
         self._counts, self._free = counts, free
+        start = without_cases(field.scenario, field.scenario.initial, field)
         field = field.without_infection() if free else field
         self._pinned = pinned = Pinned(field, used, counts)
         # People who pass through strata outside the totals decide how much those end up with.
-        start = without_cases(field.scenario, field.scenario.initial)
         self.isolated = np.allclose(pinned.totals.of(start), pinned.totals.of(counts), 1e-9, 0)
         self.isolated = self.isolated and not pinned.stability(field, counts).continuum
         if self.isolated:
@@ -104,7 +106,9 @@ class _Response:
 
         def push(field: MeanField, start: np.ndarray, _: float) -> np.ndarray:
             flows = field.flows(self._counts)
-            change = field.stoichiometry @ (np.where(field.infection & self._free, 0.0, flows))
+            change = field.stoichiometry @ np.where(
+                (field.infection | field.shedding) & self._free, 0.0, flows
+            )
             return np.array([change, pinned.pull @ pinned.totals.of(start)])
 
         change, pull = np.zeros((2, len(slope))) + nudges.slope(push)
@@ -118,7 +122,7 @@ class _Response:
 
 def _dfe_response(field: MeanField, counts: np.ndarray) -> _Response:
     healthy = field.without_infection()
-    start = without_cases(field.scenario, field.scenario.initial)
+    start = without_cases(field.scenario, field.scenario.initial, field)
     return _Response(field, counts, Support(healthy, start).possible, free=True)
 
 
@@ -126,14 +130,14 @@ class Elasticities:
     """The elasticities of one quantity, a parameter at a time, and `notes` on them."""
 
     def __init__(self, scenario: Scenario, of: "str | Equilibrium") -> None:
-        self._scenario, self._field = scenario, MeanField(scenario)
+        self._scenario, self._field = scenario, without_tallies(MeanField(scenario))
         self.notes: list[str] = []
         self.find: Callable[[_Nudges], Any]
         if isinstance(of, Equilibrium) and of.scenario != scenario:
             raise ScenarioError("the equilibrium belongs to another scenario. Pass that one.")
         if of == "r0":
             self._prepare_r0()
-        elif of == "dfe" or (isinstance(of, Equilibrium) and not of.cases):
+        elif of == "dfe" or (isinstance(of, Equilibrium) and not of.endemic):
             self._counts = disease_free_state(self._field)
             self._response, self.find = _dfe_response(self._field, self._counts), self._of_counts
         elif of == "endemic" or isinstance(of, Equilibrium):
@@ -171,7 +175,7 @@ class Elasticities:
         value, time = theory.reproductive_value, theory.sojourn(theory.generation)
 
         def balance(field: MeanField, _: np.ndarray, change: float) -> float:
-            new, transfer = linearise(field, theory.dfe + change * moved)
+            new, transfer, _ = linearise(field, theory.dfe + change * moved)
             return value @ (new @ time / theory.r0 - transfer @ time)
 
         return (
@@ -225,10 +229,16 @@ def sensitivity(
 ) -> "pd.Series | pd.DataFrame":
     """Return elasticities: the percentage change in a quantity for 1% more of each parameter.
 
-    `of` is `"r0"` for a Series, or `"dfe"`, `"endemic"` or one of `equilibria` for a table with a
-    column for each city and state. `parameters` defaults to every `NAME`, changed in all cities at
-    once, and every `CITY.NAME`. An entry is NaN where a count is 0, or where any change in the
-    parameter leaves no equilibrium. `attrs["notes"]` holds any caveats.
+    Args:
+        scenario: The model.
+        of: `"r0"`, `"dfe"`, `"endemic"`, or one of `equilibria`.
+        parameters: By default every `NAME`, changed in all cities at once, and every `CITY.NAME`.
+        progress: Called now and then with the work done and its total.
+
+    Returns:
+        A Series for R0, or else a table with a column for each city and state. An entry is NaN
+        where a count is 0, or where any change in the parameter leaves no equilibrium.
+        `attrs["notes"]` holds any caveats.
     """
     import pandas as pd
 

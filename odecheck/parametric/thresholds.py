@@ -9,7 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from abm import Scenario, ScenarioError
 from odecheck.parametric.batch import batch_r0
 from odecheck.parametric.variation import Variation, checked_range
-from odecheck.reproduction.disease_free import NoEquilibrium
+from odecheck.reproduction.susceptibles import NoEquilibrium
 from odecheck.scope import require_infection, warn_of_interventions
 
 _ROUNDING = 1e-12
@@ -94,7 +94,16 @@ def scan(scenario: Scenario, parameter: str, between: tuple[float, float]) -> Sc
 def threshold(scenario: Scenario, parameter: str, between: tuple[float, float]) -> float:
     """Return the value of `parameter`, a `NAME` or `CITY.NAME`, at which R0 = 1.
 
-    Raises `ScenarioError` if the range `between` holds none, or several, which it lists.
+    Args:
+        scenario: The model.
+        parameter: The one to vary.
+        between: The lowest and highest values to look at.
+
+    Returns:
+        The one value in that range.
+
+    Raises:
+        ScenarioError: If the range holds none, or several, which it lists.
     """
     warn_of_interventions(scenario, "R0")
     found = scan(scenario, parameter, between)

@@ -11,9 +11,11 @@ from abm.errors import at, quoted
 from abm.scenario import expression as ex
 from abm.scenario.parameters import Override, Values
 from odecheck.ode.meanfield import MeanField
-from odecheck.reproduction.disease_free import disease_free_state, susceptible_state, without_cases
+from odecheck.ode.steady import without_tallies
+from odecheck.reproduction.disease_free import disease_free_state
+from odecheck.reproduction.invasion import invasion
 from odecheck.reproduction.linearisation import NextGeneration
-from odecheck.reproduction.numbers import invasion
+from odecheck.reproduction.susceptibles import without_cases
 
 Changes = Mapping[str, Any]
 
@@ -50,7 +52,9 @@ class Variation:
         field: MeanField | None = None,
         whole: bool = False,
     ) -> None:
-        self.scenario, self.field, self._whole = scenario, field or MeanField(scenario), whole
+        self.scenario, self._whole = scenario, whole
+        self.field = without_tallies(field or MeanField(scenario))
+        self._first = scenario.states.index(scenario.disease.living[0])
         self._located = {key: scenario.locate(key) for key in keys}
         names = {name for name, _ in self._located.values()}
         people = {name for name in names if name == "population" or name.startswith("initial.")}
@@ -84,9 +88,9 @@ class Variation:
         found = np.zeros(len(self.scenario.cities), dtype=bool)
         for node, cells in self._formulas.items():
             if ex.parameter_names(node) & self._affected:
-                found[[city for city, state in cells if state == 0]] = True
+                found[[city for city, state in cells if state == self._first]] = True
         for name, city in self._located.values():
-            if name == f"initial.{self.scenario.states[0]}":
+            if name == f"initial.{self.scenario.states[self._first]}":
                 found[slice(None) if city is None else city] = True
         return found
 
@@ -94,11 +98,16 @@ class Variation:
     def moves_dfe(self) -> bool:
         """Whether the changes can move the DFE."""
         field = self.field
-        healthy = ~(field.infection | field.from_case)
+        healthy = ~(field.infection | field.shedding | field.from_case)
         rates = [group.rate for group in field.groups if healthy[group.span].any()]
         mixes = any(isinstance(part, ex.Mix) for rate in rates for part in ex.walk(rate))
         rates += self.scenario.mixing.expressions if mixes else []
         return self.moves_start or any(ex.parameter_names(r) & self._affected for r in rates)
+
+    @cached_property
+    def own_start(self) -> np.ndarray:
+        """The scenario's own start, less its cases."""
+        return without_cases(self.scenario, self.scenario.initial, self.field)
 
     @cached_property
     def fixed_dfe(self) -> np.ndarray:
@@ -116,20 +125,23 @@ class Variation:
         return self.scenario.parameters.resolve(overrides)
 
     def at(self, changes: Changes, multiply: bool = False) -> tuple[MeanField, np.ndarray]:
-        """Return the equations and the start [..., stratum], less its cases, after `changes`."""
+        """Return the equations and the start [..., stratum], less its cases, after `changes`.
+
+        A change by a factor is a nudge, which leaves cases going back where they did.
+        """
         values = self.values(changes, multiply)
-        own = without_cases(self.scenario, self.scenario.initial)
-        return self.field.with_values(values), self._start(
-            values, changes
-        ) if self.moves_start else own
+        field = self.field.with_values(values)
+        start = self._start(values, changes) if self.moves_start else self.scenario.initial
+        start = without_cases(self.scenario, start, self.field if multiply else field)
+        return field, self._checked(start)
 
     def start(self, changes: Changes) -> np.ndarray:
         """Return the start [..., stratum] with its cases, after `changes`."""
         if not self.moves_start:
             return self.scenario.initial.astype(float)
-        return self._start(self.values(changes), changes, keep_cases=True)
+        return self._checked(self._start(self.values(changes), changes))
 
-    def _start(self, values: Values, changes: Changes, keep_cases: bool = False) -> np.ndarray:
+    def _start(self, values: Values, changes: Changes) -> np.ndarray:
         scenario, strata = self.scenario, self.scenario.strata
         batch = np.broadcast_shapes(*map(np.shape, changes.values()))
         cities = np.arange(len(scenario.cities))
@@ -147,36 +159,42 @@ class Variation:
         population = values.evaluate(ex.Parameter("population"), city=cities)
         if self._whole:
             table, population = np.floor(table + 0.5), np.floor(population + 0.5)
-        rest = population - table[..., 1:].sum(axis=-1)
-        if (unmet := self._sets_first & (abs(table[..., 0] - rest) > len(scenario.states))).any():
+        first, others = self._first, np.isin(scenario.states, scenario.disease.people)
+        others[first] = False
+        rest = population - table[..., others].sum(axis=-1)
+        if (
+            unmet := self._sets_first & (abs(table[..., first] - rest) > len(scenario.states))
+        ).any():
             raise ScenarioError(
                 f"{scenario.source}: the initial counts of "
                 f"{scenario.cities[np.nonzero(unmet)[-1][0]]!r} do not add up to its population. "
-                f"Vary the population or another state, and let {scenario.states[0]} take the rest."
+                "Vary the population or another state, and let "
+                f"{scenario.states[first]} take the rest."
             )
-        table[..., 0] = rest
-        cases = np.isin(scenario.states, () if keep_cases else scenario.infected)
-        if cases.any():
-            susceptible = scenario.states.index(susceptible_state(scenario))
-            table[..., susceptible] += table[..., cases].sum(axis=-1)
-        table[..., cases] = 0.0
-        if (wrong := ~(table >= -len(scenario.states) / 2)).any():
-            raise ScenarioError(
-                f"{scenario.source}: the initial counts of "
-                f"{scenario.cities[np.nonzero(wrong)[-2][0]]!r} are negative or more than its "
-                "population. Use a narrower range of values."
-            )
+        table[..., first] = rest
         counts = np.zeros((*batch, *strata.shape))
-        first = [scenario.disease.span(state)[0] for state in scenario.states]
-        counts[..., : len(cities), :, first] = (
-            np.maximum(table, 0.0)[..., None, :] * scenario.age_shares.T * scenario.scale
+        stages = [scenario.disease.span(state)[0] for state in scenario.states]
+        counts[..., : len(cities), :, stages] = (
+            table[..., None, :] * scenario.age_shares.T * scenario.scale
         )
         return counts.reshape(*batch, strata.size)
+
+    def _checked(self, counts: np.ndarray) -> np.ndarray:
+        """Refuse a start that is negative by more than rounding."""
+        scenario = self.scenario
+        if (wrong := ~(counts >= -scenario.scale * len(scenario.states) / 2)).any():
+            city = scenario.cities[scenario.strata.residence[np.nonzero(wrong)[-1][0]]]
+            raise ScenarioError(
+                f"{scenario.source}: the initial counts of {city!r} are negative or more than its "
+                "population. Use a narrower range of values."
+            )
+        return np.maximum(counts, 0.0)
 
     def r0(self, changes: Changes, multiply: bool = False) -> float:
         """Return R0 after `changes` of one number each."""
         with at(described(changes)):
             field, start = self.at(changes, multiply)
-            if self.moves_dfe or field.timed or not self.scenario.infected:
+            moved = self.moves_dfe or not np.array_equal(start, self.own_start)
+            if moved or field.timed or not self.scenario.infected:
                 return invasion(field, start).r0
             return NextGeneration(self.scenario, field, self.fixed_dfe).r0

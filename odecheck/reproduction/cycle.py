@@ -15,8 +15,9 @@ from odecheck.algebra.jacobian import Jacobian
 from odecheck.ode.breakpoints import RESOLUTION, breakpoints, distinct_values
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
-from odecheck.ode.steady import NOBODY, Totals, slowest_rate
-from odecheck.reproduction.disease_free import disease_free_state, unsettled, without_cases
+from odecheck.ode.steady import NOBODY, Totals, slowest_rate, without_tallies
+from odecheck.reproduction.disease_free import disease_free_state, unsettled
+from odecheck.reproduction.susceptibles import without_cases
 
 _MOST_TURNS = 60  # of the longest period, before all line up again
 
@@ -120,28 +121,37 @@ def weighted(jacobians: list[Jacobian], weights: np.ndarray) -> Jacobian:
 
 
 class DiseaseFreeCycle:
-    """The uninfected over one period, once they have settled into it."""
+    """The uninfected over one period, once they have settled into it, or `held` at the start."""
 
-    def __init__(self, field: MeanField, edges: np.ndarray, start: np.ndarray | None) -> None:
-        self._field, self._period = field.without_infection(), float(edges[-1])
-        if not self._field.timed:
-            self.start = disease_free_state(field, start)
-            return
-        self._integrator = Integrator(self._field, counting=False)
+    def __init__(
+        self, field: MeanField, edges: np.ndarray, start: np.ndarray | None, held: bool = False
+    ) -> None:
+        self._field, self._period = without_tallies(field).without_infection(), float(edges[-1])
+        self._moving = self._field.timed and not held
         given = field.scenario.initial if start is None else start
-        self.start = self._settle(without_cases(field.scenario, given), edges)
+        self.start = without_cases(field.scenario, given, field)
+        if self._moving:
+            self._integrator = Integrator(self._field, counting=False)
+            self.start = self._settle(self.start, edges)
+        elif not held:
+            self.start = disease_free_state(field, start)
 
     def _settle(self, counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """Repeat the period, carrying slow changes to their end with the averaged Jacobian."""
         field, scenario, period = self._field, self._field.scenario, self._period
         middles, shares = (edges[:-1] + edges[1:]) / 2, np.diff(edges) / period
         index, people = np.flatnonzero(~scenario.strata.infected), max(counts.sum(), 1.0)
-        totals = Totals(field, ~scenario.strata.infected, middles)
+        nodes, weights = np.polynomial.legendre.leggauss(12)
+        times = middles[:, None] + np.outer(np.diff(edges), nodes) / 2
+        rule = zip(times.flat, np.outer(shares, weights).flat, strict=True)
+        totals, living = Totals(field, ~scenario.strata.infected, rule), scenario.strata.living
         wanted = totals.of(counts)
         shift, solve = 1e-4 * min(slowest_rate(field, counts, t) for t in middles), None
         for turn in range(80):
             before, counts = counts, self._integrator.advance(counts, 0.0, period)
             change = counts - before
+            if not np.allclose(totals.of(counts), wanted, 1e-6, 1e-9 * people):
+                break
             if turn >= 2:
                 if solve is None or not field.linear:
                     mean = weighted([field.jacobian(counts, t) for t in middles], shares)
@@ -152,16 +162,16 @@ class DiseaseFreeCycle:
                 if (counts + rest).min() >= -1e-6 * people:
                     counts, change = counts + rest, change + rest
             counts = totals.restore(np.where(counts > 1e6 * NOBODY * people, counts, 0.0), wanted)
-            if not counts.any() or counts.sum() > 1e12 * people:
+            if not counts[living].any() or counts.sum() > 1e12 * people:
                 break
             if turn >= 2 and (np.abs(counts - before) <= 1e-7 * counts + 1e-12 * people).all():
                 return counts
-        raise unsettled(scenario, not counts.any())
+        raise unsettled(scenario, not counts[living].any())
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Return the people [time, stratum] at rising `times` within the period."""
         counts = np.tile(self.start, (len(times), 1))
-        if self._field.timed:
+        if self._moving:
             for step in self._integrator.steps(self.start, 0.0, self._period):
                 first, last = times.searchsorted([step.start, step.end], "right")
                 if first < last:

@@ -9,7 +9,7 @@ from scipy import sparse
 from abm import Scenario, ScenarioError, limits
 from abm.scenario import expression as ex
 from odecheck.algebra.jacobian import Jacobian
-from odecheck.algebra.next_generation import Generations
+from odecheck.algebra.next_generation import Generations, Linearised
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.premises import TRACE, negligible, no_slope, require_premises
@@ -18,8 +18,9 @@ from odecheck.scope import require_infection
 
 def imported(field: MeanField, counts: np.ndarray, rates: np.ndarray) -> bool:
     """Say whether infection goes on at disease-free `counts` [..., stratum], given its rates."""
-    source = field.source[field.infection]
-    flows = np.where(source < 0, 1.0, counts[..., source]) * rates[..., field.infection]
+    source = field.source[gains := field.infection | field.shedding]
+    with np.errstate(invalid="ignore"):
+        flows = np.where(source < 0, 1.0, counts[..., source]) * rates[..., gains]
     return bool((flows > negligible(field.scenario, counts)[..., None]).any())
 
 
@@ -41,28 +42,42 @@ def transmitting(field: MeanField, counts: np.ndarray, rates: np.ndarray) -> np.
 
 
 def linearise(
-    field: MeanField, counts: np.ndarray, time: float = 0.0
-) -> tuple[Jacobian, sparse.csr_array]:
-    """Return F and V over the infected strata, at the disease-free `counts`."""
+    field: MeanField, counts: np.ndarray, time: float = 0.0, new: np.ndarray | None = None
+) -> Linearised:
+    """Return F and V over the infected strata, at the disease-free `counts`.
+
+    `new` masks the flows that begin a generation: the infections, by default. Other gains, such as
+    shedding, only carry a case's infectiousness elsewhere, and so are part of V.
+    """
     scenario = field.scenario
     infected = np.flatnonzero(scenario.strata.infected)
     everyone = field.rates(counts, time)
     rates = case_rates(field, counts, everyone, time)
-    entering = field.ends(np.where(field.infection, field.target, -1))[infected]
     moving = (sparse.diags_array(rates) @ field.ends(field.source).T).tocsr()[:, infected]
     slopes = field.flow_jacobian(counts, time, finite=False)
     tallies = slopes.tallies[:, infected]
     tallies = sparse.diags_array(1.0 * transmitting(field, counts, everyone)) @ tallies
-    new = Jacobian(entering @ moving, entering @ slopes.response, slopes.nesting, tallies)
-    transfer = sparse.csr_array((entering - field.stoichiometry[infected]) @ moving)
-    transfer.eliminate_zeros()
-    ones = np.ones(len(infected))
-    if not (np.isfinite(new @ ones).all() and np.isfinite(rates).all()):
+
+    def entering(flows: np.ndarray) -> sparse.csr_array:
+        return field.ends(np.where(flows, field.target, -1))[infected]
+
+    def gained(flows: np.ndarray) -> Jacobian:
+        return Jacobian(moving, slopes.response, slopes.nesting, tallies).combined(entering(flows))
+
+    gains, new = field.infection | field.shedding, field.infection if new is None else new
+    whole = gained(gains)
+    total = whole @ np.ones(len(infected))
+    if not (np.isfinite(total).all() and np.isfinite(rates).all()):
         raise no_slope(scenario)
-    negative = rates.min(initial=0) * scenario.duration < -1e-9
-    if negative or (new @ ones).min(initial=0) * scenario.duration < -1e-9:
+    if min(rates.min(initial=0), total.min(initial=0)) * scenario.duration < -1e-9:
         field.check(counts + 1e-6 * scenario.strata.infected, time, "for the first cases")
-    return new, transfer
+    transfer = sparse.csr_array((entering(gains) - field.stoichiometry[infected]) @ moving)
+    transfer.eliminate_zeros()
+    if not (gains & ~new).any():
+        return Linearised(whole, transfer, sparse.csr_array(transfer.shape))
+    shed = gained(gains & ~new).tocsr()
+    shed.eliminate_zeros()
+    return Linearised(gained(new), transfer - shed, shed)
 
 
 def _subtracts_from_everyone(scenario: Scenario) -> bool:
@@ -70,7 +85,7 @@ def _subtracts_from_everyone(scenario: Scenario) -> bool:
     return any(
         isinstance(part, ex.Call) and part.function == "-" and ex.Count(None) in ex.walk(part)
         for rule in scenario.disease.rules
-        if rule.infection
+        if rule.infection or rule.shedding
         for part in ex.walk(rule.rate)
     )
 
@@ -81,11 +96,16 @@ class NextGeneration(Generations):
     `infected` lists those strata, and numbers the rows and columns of `F` (a `Jacobian`) and `V`
     (sparse). `births` lists the strata in which new cases start, and numbers `matrix` and
     `eigenvector`. `dfe` has an entry for every stratum. Imports and interventions are left out.
-    Pass `field` for other values than the scenario's, and `dfe` if it is known.
+    Pass `field` for other values than the scenario's, and `dfe` if it is known. `new` is as in
+    `linearise`.
     """
 
     def __init__(
-        self, scenario: Scenario, field: MeanField | None = None, dfe: np.ndarray | None = None
+        self,
+        scenario: Scenario,
+        field: MeanField | None = None,
+        dfe: np.ndarray | None = None,
+        new: np.ndarray | None = None,
     ) -> None:
         require_infection(scenario)
         self.scenario, self.field = scenario, field or MeanField(scenario)
@@ -96,7 +116,7 @@ class NextGeneration(Generations):
             )
         self.dfe = disease_free_state(self.field) if dfe is None else dfe
         self.infected = np.flatnonzero(scenario.strata.infected)
-        super().__init__(*linearise(self.field, self.dfe))
+        super().__init__(*linearise(self.field, self.dfe, new=new))
         require_premises(self.field, self.dfe, self.lasting & self.born.any())
         self.births = self.infected[self.born]
 
@@ -105,7 +125,7 @@ class NextGeneration(Generations):
         for stratum in self.infected[self.endless][:1]:
             raise ScenarioError(
                 f"{self.scenario.source}: {self.scenario.strata.describe(stratum)} stay "
-                "infectious for ever, so R0 is infinite. Add recovery or death."
+                "infectious for ever, so R0 is infinite. Add recovery, death or faster decay."
             )
 
     @cached_property

@@ -7,40 +7,53 @@ import numpy as np
 from abm import Scenario
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction.disease_free import disease_free_state
+from odecheck.reproduction.invasion import invasion
 from odecheck.reproduction.linearisation import NextGeneration
-from odecheck.scope import require_infection, warn_of_interventions
+from odecheck.reproduction.start import contrast, starting_number
+from odecheck.scope import require_infection, warn, warn_of_interventions
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from odecheck.reproduction.periodic import PeriodicGeneration
-
-
-def invasion(
-    field: MeanField, start: np.ndarray | None = None
-) -> "NextGeneration | PeriodicGeneration":
-    """Return the theory of the first cases that fits the rates: constant, or periodic."""
-    require_infection(field.scenario)
-    if field.timed:
-        from odecheck.reproduction.periodic import PeriodicGeneration
-
-        return PeriodicGeneration(field, start)
-    return NextGeneration(field.scenario, field, disease_free_state(field, start))
 
 
 def r0(scenario: Scenario) -> float:
     """Return the basic reproduction number at the DFE, without imports or interventions.
 
-    With rates that repeat in time it is the periodic R0. It is infinite if some cases stay
-    infectious for ever. Raises `ScenarioError`, saying why, where there is none, and warns
-    with `TheoryWarning` if there are interventions.
+    It includes vaccination and any other immunity that lasts. With rates that repeat in time it is
+    the periodic R0. With vectors it is for one generation, from person to vector or back. Warns
+    with `TheoryWarning` of interventions, and gives the reproduction number at the start if that is
+    over 10% away or on the other side of 1.
+
+    Args:
+        scenario: The model.
+
+    Returns:
+        The spectral radius of the next-generation matrix; infinite if some cases never end.
+
+    Raises:
+        ScenarioError: If there is none, saying why.
+
+    Example:
+        >>> town = odecheck.from_dfe(abm.load("two-cities"))
+        >>> round(odecheck.r0(town), 3)
+        0.86
     """
     warn_of_interventions(scenario, "R0")
-    return invasion(MeanField(scenario)).r0
+    theory = invasion(MeanField(scenario))
+    if (number := starting_number(theory, far=0.1)) is not None:
+        warn(scenario, f"{contrast(theory, number)} To start there, use from_dfe(scenario).")
+    return theory.r0
 
 
 def r0_alone(scenario: Scenario) -> "pd.Series":
-    """Return each city's R0 with no travel and no mixing with others; NaN for an empty city."""
+    """Return each city's R0 with no travel and no mixing with others.
+
+    Args:
+        scenario: The model, with constant rates.
+
+    Returns:
+        R0 by city; NaN for one where nobody lives.
+    """
     import pandas as pd
 
     require_infection(scenario)
@@ -53,5 +66,5 @@ def r0_alone(scenario: Scenario) -> "pd.Series":
         scenario, field, None if field.timed else disease_free_state(field, start)
     )
     roots = theory.separate_roots(strata.location[theory.infected], cities)
-    roots[np.bincount(strata.location, theory.dfe, cities) == 0] = np.nan
+    roots[np.bincount(strata.location, theory.dfe * strata.living, cities) == 0] = np.nan
     return pd.Series(roots, pd.Index(scenario.cities, name="city"), name="R0 alone")

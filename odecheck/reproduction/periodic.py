@@ -34,28 +34,43 @@ Growth = Callable[[float], float]
 
 
 class PeriodicGeneration:
-    """The `period`, `r0` and `growth_rate` of equations whose rates repeat."""
+    """The `period`, `r0` and `growth_rate` of equations whose rates repeat.
 
-    def __init__(self, field: MeanField, start: np.ndarray | None = None) -> None:
+    `dfe` is the disease-free state at time 0. `held` is as in `DiseaseFreeCycle`, and `new` as in
+    `linearise`.
+    """
+
+    def __init__(
+        self,
+        field: MeanField,
+        start: np.ndarray | None = None,
+        held: bool = False,
+        new: np.ndarray | None = None,
+    ) -> None:
         require_infection(field.scenario)
-        self._field, self.period = field, common_period(field)
+        self.field, self.period, self._held, self._new = field, common_period(field), held, new
         self._edges = panels(field, self.period)
-        self.cycle = DiseaseFreeCycle(field, self._edges, start)
+        self.cycle = DiseaseFreeCycle(field, self._edges, start, held)
+        self.dfe = self.cycle.start
         middles, shares = (
             (self._edges[:-1] + self._edges[1:]) / 2,
             np.diff(self._edges) / self.period,
         )
         samples = list(zip(self.cycle.at(middles), middles, strict=True))
         self.imports = any(imported(field, x, field.rates(x, t)) for x, t in samples)
-        new, transfer = zip(*(linearise(field, *sample) for sample in samples), strict=True)
-        mean = sum(matrix * share for matrix, share in zip(transfer, shares, strict=True))
-        self._averaged = Generations(weighted(list(new), shares), mean)
+        F, *rest = zip(*(linearise(field, *sample, new) for sample in samples), strict=True)
+        means = (sum(m * share for m, share in zip(part, shares, strict=True)) for part in rest)
+        self._averaged = Generations(weighted(list(F), shares), *means)
         for counts, time in samples:
             reached = self._averaged.lasting & self._averaged.born.any()
             require_premises(field, counts, reached, time)
         self._index = np.flatnonzero(self._averaged.lasting)
         self._levels: list[Growth] = []
         self._tolerance = 1e-7 if len(self._index) <= _DENSE else 1e-4
+
+    def counting(self, new: np.ndarray) -> "PeriodicGeneration":
+        """Return the same theory, with other flows taken to begin a generation."""
+        return PeriodicGeneration(self.field, self.dfe, self._held, new)
 
     @cached_property
     def r0(self) -> float:
@@ -84,7 +99,7 @@ class PeriodicGeneration:
                 return value
             level += 1
         raise ScenarioError(
-            f"{self._field.scenario.source}: the rates change too often in one period of "
+            f"{self.field.scenario.source}: the rates change too often in one period of "
             f"{self.period:g} for R0 to be found. Use fewer changes, or a shorter period."
         )
 
@@ -94,12 +109,12 @@ class PeriodicGeneration:
         edges = np.interp(np.arange((count << level) + 1) / 2**level, range(count + 1), self._edges)
         widths = np.diff(edges)
         times = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
-        field, counts, index = self._field, self.cycle.at(times), self._index
+        field, counts, index = self.field, self.cycle.at(times), self._index
         if field.scenario.strata.infected.sum() > _DENSE:
-            pairs = (linearise(field, *sample) for sample in zip(counts, times, strict=True))
-            blocks = [(F.block(index, index), V[index][:, index]) for F, V in pairs]
+            pairs = (linearise(field, x, t, self._new) for x, t in zip(counts, times, strict=True))
+            blocks = [(F.block(index, index), V[index][:, index]) for F, V, _ in pairs]
             return _SparseGrowth(blocks, widths, self._averaged.generation[index])
-        arrivals, exposure, transfer = linearise_batch(field, counts, times[:, None])
+        arrivals, exposure, transfer = linearise_batch(field, counts, times[:, None], self._new)
         transfer = np.broadcast_to(transfer, (len(times), *transfer.shape[1:]))
         for sample in np.flatnonzero(~(field.rates(counts, times[:, None]) >= 0).all(axis=1)):
             linearise(field, counts[sample], times[sample])  # says which rate is at fault

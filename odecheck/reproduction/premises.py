@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from abm import Scenario, ScenarioError
+from abm.scenario import expression as ex
 from odecheck.algebra.graphs import reachable
 from odecheck.ode.meanfield import MeanField
-from odecheck.reproduction.disease_free import susceptible_state
+from odecheck.reproduction.susceptibles import Susceptibles
 
 TRACE = 1e-100  # of a case: enough to take a rate to its limit, and too little to infect anyone
 _SHARE = 1e-6
@@ -34,7 +35,8 @@ def _infects_more(
     field: MeanField, counts: np.ndarray, changed: np.ndarray, time: float
 ) -> np.ndarray:
     """Say whether infections rise by far more than a small change could alter the imports."""
-    before, after = (field.flows(x, time)[..., field.infection].sum(-1) for x in (counts, changed))
+    gains = field.infection | field.shedding
+    before, after = (field.flows(x, time)[..., gains].sum(-1) for x in (counts, changed))
     return after > before * (1 + 100 * _SHARE) + negligible(field.scenario, counts)
 
 
@@ -50,18 +52,38 @@ def jumps(
 def unlisted(
     field: MeanField, counts: np.ndarray, time: float = 0.0
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each empty uninfected state, and whether moving susceptibles into it brings cases."""
-    scenario, shape = field.scenario, (*counts.shape[:-1], *field.scenario.strata.shape)
-    first = susceptible_state(scenario)
-    source = list(scenario.disease.span(first))
-    for state in (name for name in scenario.states if name not in (first, *scenario.infected)):
-        target = list(scenario.disease.span(state))
-        empty = ~counts.reshape(shape)[..., target].any(axis=(-3, -2, -1))
-        if empty.any():
-            moved = np.array(counts, dtype=float).reshape(shape)
-            moved[..., target] += _SHARE * moved[..., source].sum(-1, keepdims=True) / len(target)
-            moved[..., source] *= 1 - _SHARE
-            yield state, empty & _infects_more(field, counts, moved.reshape(counts.shape), time)
+    """Yield each uninfected state that cases lead to, and whether a few in it bring cases."""
+    scenario, strata = field.scenario, field.scenario.strata
+    susceptible = Susceptibles(scenario, field)
+    grid = counts.reshape(*counts.shape[:-1], -1, strata.shape[2])
+    few = np.repeat(_SHARE * grid.sum(axis=-1), strata.shape[2], axis=-1)
+    for state in _aftermath(scenario):
+        inside = strata.within([state])
+        others = counts * ~inside
+        if (infects := _infects_more(field, others, others + few * inside, time)).any():
+            yield state, infects & ~susceptible.strata[..., inside].any(axis=-1)
+
+
+def _caused(scenario: Scenario) -> np.ndarray:
+    """Say of each transition whether it depends on another state's count, as infection does."""
+    reads = [
+        {part.state for part in ex.walk(t.rate) if isinstance(part, ex.Count | ex.Among)}
+        - {None, *t.sources, t.target}
+        for t in scenario.disease.transitions
+    ]
+    return np.array([*map(bool, reads), False])
+
+
+def _aftermath(scenario: Scenario) -> list[str]:
+    """Return the uninfected states that infection can lead to."""
+    transitions, caused = scenario.disease.transitions, _caused(scenario)
+    found = {
+        *scenario.infected,
+        *(t.target for t, c in zip(transitions, caused, strict=False) if c),
+    }
+    while more := {t.target for t in transitions if found & {*t.sources}} - found:
+        found |= more
+    return [state for state in scenario.states if state in found - {*scenario.infected}]
 
 
 def require_premises(
@@ -80,10 +102,11 @@ def require_premises(
 
 
 def _can_fill(field: MeanField, counts: np.ndarray, state: str, time: float) -> bool:
+    """Say whether the way that infection leads to `state` is open at these values."""
     strata = field.scenario.strata
     used = (field.rates(counts + 1, time) != 0) & (field.target >= 0)
-    outside = strata.size  # the source of births
-    source = np.where(field.source < 0, outside, field.source)
-    start = np.append((counts > 0) | strata.infected, True)
-    filled = reachable(source[used], field.target[used], start)[:outside]
-    return bool(filled[strata.state == field.scenario.states.index(state)].any())
+    start = strata.infected.copy()
+    start[field.target[used & _caused(field.scenario)[field.transition]]] = True
+    used &= field.source >= 0
+    filled = reachable(field.source[used], field.target[used], start)
+    return bool(filled[strata.within([state])].any())

@@ -72,7 +72,7 @@ def linear_limits(field: MeanField, rates: np.ndarray, start: np.ndarray) -> np.
     return limit
 
 
-class Linearised(NamedTuple):
+class Stacked(NamedTuple):
     """F as `arrivals @ exposure`, and V, each [batch, row, column] over the infected strata.
 
     One that is the same for the whole batch may have a batch axis of length 1.
@@ -83,12 +83,14 @@ class Linearised(NamedTuple):
     V: np.ndarray
 
 
-def linearise_batch(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> Linearised:
+def linearise_batch(
+    field: MeanField, counts: np.ndarray, time: Any = 0.0, new: np.ndarray | None = None
+) -> Stacked:
     """Linearise at the disease-free `counts` [batch, stratum]; see `linearise`."""
     infected = np.flatnonzero(field.scenario.strata.infected)
     batch, size, cells = len(counts), len(infected), field.aggregates.size
     position = _positions(infected, field.size)
-    entered = np.where(field.infection, position[field.target], -1)
+    gains, new = field.infection | field.shedding, field.infection if new is None else new
     rates, response, nesting = field.slopes(counts, time)
     passed = transmitting(field, counts, rates)
     counted = sparse.diags_array(1.0 * passed) @ field.aggregates.tallies
@@ -101,16 +103,26 @@ def linearise_batch(field: MeanField, counts: np.ndarray, time: Any = 0.0) -> Li
         if first < last:
             slope = _stack(row - first, column, value, last - first, cells)
             sensed[:, first:last] += slope @ sensed
-    arrivals = np.zeros((batch, size, cells))
-    for flow, column, value in response:
-        if (entered[flow] >= 0).any():
-            arrivals += _stack(entered[flow], column, spread(value, len(flow)), size, cells)
-    kinds = np.flatnonzero(arrivals.any(axis=(0, 1)) & sensed.any(axis=(0, 2)))
-    arrivals, exposure = arrivals[:, :, kinds], sensed[:, kinds]
-    if len(replacing := np.flatnonzero(field.infection & field.from_case)):
+
+    def gained(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entered, arrivals = (
+            np.where(flows, position[field.target], -1),
+            np.zeros((batch, size, cells)),
+        )
+        for flow, column, value in response:
+            if (entered[flow] >= 0).any():
+                arrivals += _stack(entered[flow], column, spread(value, len(flow)), size, cells)
+        kinds = np.flatnonzero(arrivals.any(axis=(0, 1)) & sensed.any(axis=(0, 2)))
+        arrivals, exposure = arrivals[:, :, kinds], sensed[:, kinds]
+        if not len(replacing := np.flatnonzero(flows & field.from_case)):
+            return arrivals, exposure
         ends = entered[replacing], position[field.source[replacing]]
-        exposure = arrivals @ exposure + _stack(*ends, rates[:, replacing], size, size)
-        arrivals = np.eye(size)[None]
+        return np.eye(size)[None], arrivals @ exposure + _stack(
+            *ends, rates[:, replacing], size, size
+        )
+
     shared = (rates == rates[:1]).all()
-    transfer = _outflow(field, rates[:1] if shared else rates, infected, field.infection)
-    return Linearised(arrivals, exposure, transfer)
+    transfer = _outflow(field, rates[:1] if shared else rates, infected, gains)
+    if (gains & ~new).any():
+        transfer = transfer - np.matmul(*gained(gains & ~new))
+    return Stacked(*gained(new), transfer)

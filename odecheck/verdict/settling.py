@@ -10,7 +10,8 @@ from abm import Scenario
 from abm.results.runs import Runs
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.trajectory import solve
-from odecheck.reproduction.disease_free import NoEquilibrium, disease_free_strata, without_cases
+from odecheck.reproduction.disease_free import disease_free_strata
+from odecheck.reproduction.susceptibles import NoEquilibrium, without_cases
 from odecheck.verdict.comparison import (
     Comparison,
     Part,

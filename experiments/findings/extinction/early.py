@@ -13,7 +13,8 @@ from experiments.report import Figure, Table
 from odecheck.extinction import branching, minor_outbreaks
 from odecheck.extinction.branching_process import Branching
 from odecheck.extinction.minor import MinorOutbreaks, deciding_time, major_threshold
-from odecheck.reproduction.disease_free import from_dfe, with_cases
+from odecheck.reproduction.disease_free import from_dfe
+from odecheck.reproduction.susceptibles import with_cases
 
 SEEDINGS = 6  # the most dangerous ones, which are also simulated
 RUNS = 4000

@@ -9,7 +9,7 @@ import abm
 import odecheck
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction import periodic
-from odecheck.reproduction.numbers import invasion
+from odecheck.reproduction.invasion import invasion
 from tests.builders import build, town
 
 WAVE = "(1 + 0.8 * cos(2 * pi * t / 100))"

@@ -1,0 +1,31 @@
+"""The theory of the first cases that fits a scenario's rates: constant, or periodic."""
+
+import numpy as np
+
+from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.disease_free import disease_free_state
+from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.periodic import PeriodicGeneration
+from odecheck.scope import require_infection
+
+Invasion = NextGeneration | PeriodicGeneration
+
+
+def invasion(field: MeanField, start: np.ndarray | None = None, held: bool = False) -> Invasion:
+    """Linearise where `start` settles or, if it is `held`, at that disease-free state itself."""
+    require_infection(field.scenario)
+    if field.timed:
+        return PeriodicGeneration(field, start, held)
+    return NextGeneration(
+        field.scenario, field, start if held else disease_free_state(field, start)
+    )
+
+
+def person_to_person(theory: Invasion) -> float:
+    """Return the people whom one infects, through vectors or not (Roberts and Heesterbeek).
+
+    It is infinite if the vectors can keep the infection without people.
+    """
+    if isinstance(theory, NextGeneration):
+        return NextGeneration(theory.scenario, theory.field, theory.dfe, theory.field.reported).r0
+    return theory.counting(theory.field.reported).r0

@@ -1,0 +1,71 @@
+"""How the disease-free state, at which R0 is taken, differs from where a scenario starts."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from abm import ScenarioError
+from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.invasion import Invasion, invasion
+from odecheck.reproduction.susceptibles import Susceptibles, without_cases
+
+FAR = 0.02  # the share by which the two may differ unremarked
+
+
+def at_start(field: MeanField) -> Invasion:
+    """Return the theory of the first cases, with the uninfected held where they start."""
+    scenario = field.scenario
+    return invasion(field, without_cases(scenario, scenario.initial, field), held=True)
+
+
+def starting_number(theory: Invasion, far: float = FAR) -> float | None:
+    """Return the reproduction number at the start, if it is `far` from R0 or across 1."""
+    field, scenario = theory.field, theory.field.scenario
+    start = without_cases(scenario, scenario.initial, field)
+    if not np.allclose(start, theory.dfe, rtol=FAR / 10, atol=0):
+        with suppress(ScenarioError):
+            number = at_start(field).r0
+            across = min(number, theory.r0) < 1 - 1e-9 and max(number, theory.r0) > 1 + 1e-9
+            if across or not math.isclose(number, theory.r0, rel_tol=far):
+                return number
+    return None
+
+
+def drift(theory: Invasion) -> str:
+    """Say which count changes most between the start and the disease-free state."""
+    scenario = theory.field.scenario
+    strata, start = scenario.strata, without_cases(scenario, scenario.initial, theory.field)
+    kinds = {"": strata.state}
+    kinds["age"] = strata.state * strata.shape[1] + strata.age
+    kinds["city"] = strata.state * len(scenario.cities) + strata.location
+    for by, kind in kinds.items():
+        before, after = np.bincount(kind, start), np.bincount(kind, theory.dfe)
+        change = (before - after) / np.maximum(np.maximum(before, after), 1.0)
+        if np.abs(change).max() > FAR or by == "city":
+            break
+    most = np.abs(change * np.sqrt(before + after)).argmax()
+    stratum = (kind == most).argmax()
+    words = scenario.states[strata.state[stratum]]
+    words += f" aged {scenario.ages[strata.age[stratum]]}" if by == "age" else ""
+    words += f" in {scenario.cities[strata.location[stratum]]}" if by == "city" else ""
+    return f"without the disease, {words} goes from {before[most]:,.0f} to {after[most]:,.0f}"
+
+
+def contrast(theory: Invasion, number: float) -> str:
+    """Return a sentence that gives both R0 and the reproduction `number` at the start."""
+    return (
+        f"At the start the reproduction number is {number:.4g}, not {theory.r0:.4g}: R0 is for "
+        f"the disease-free equilibrium, and {drift(theory)}."
+    )
+
+
+def protected(theory: Invasion) -> dict[str, float]:
+    """Return the share of the living in each state that is less than fully susceptible."""
+    scenario = theory.field.scenario
+    strata, living = scenario.strata, theory.dfe * scenario.strata.living
+    others = living * ~Susceptibles(scenario, theory.field).strata
+    shares = np.bincount(strata.state, others) / (living.sum() or 1.0)
+    return {
+        s: float(share) for s, share in zip(scenario.states, shares, strict=True) if share > 1e-9
+    }
