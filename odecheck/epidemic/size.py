@@ -1,7 +1,6 @@
 """The peak and the final size of an outbreak in the ODE."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,17 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from abm import Scenario, ScenarioError
+from odecheck.epidemic.ending import to_the_end
 from odecheck.ode.integration import Integrator, Step
 from odecheck.ode.meanfield import MeanField
-from odecheck.ode.support import Support
-from odecheck.reproduction.invasion import invasion
 from odecheck.scope import require_infection, warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SAMPLES = 9  # in each step of the solver
-_LONGEST = 1e4  # durations, after which an outbreak is taken never to end
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +24,7 @@ class Outbreak:
     """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
 
     `by_city` has the same for each city, by location. Initial and moved cases are not infections.
+    All count people alone, not vectors or reservoirs.
     """
 
     until: float
@@ -48,7 +46,7 @@ class _Watch:
 
     def __init__(self, scenario: Scenario, length: int) -> None:
         strata, self._cities = scenario.strata, scenario.cities
-        cases, count = np.flatnonzero(strata.infected), len(scenario.cities)
+        cases, count = np.flatnonzero(strata.cases), len(scenario.cities)
         rows = np.append(strata.location[cases], np.full(len(cases), count))
         entries = np.ones(len(rows)), (rows, np.tile(cases, 2))
         self._cases = sparse.csr_array(entries, shape=(count + 1, length))
@@ -91,7 +89,20 @@ class _Watch:
 
 
 def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
-    """Return the infections and the peak up to `until`, by default the scenario's duration."""
+    """Return the infections and the peak of the ODE up to a time.
+
+    Args:
+        scenario: The model, with its interventions.
+        until: The time; by default the scenario's duration.
+
+    Returns:
+        The infections, the peak and the cases left, in all and by city.
+
+    Example:
+        >>> import abm, odecheck
+        >>> round(odecheck.outbreak(abm.load("sir"), until=60).peak)
+        304
+    """
     require_infection(scenario)
     warn_of_susceptibility(scenario)
     until = scenario.duration if until is None else until
@@ -105,64 +116,26 @@ def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
 
 
 def final_size(scenario: Scenario) -> Outbreak:
-    """Return the whole outbreak, followed past the duration until it is over for good.
+    """Return the whole outbreak, followed past the duration until infection is over for good.
 
-    Its `infections` are the final size. Raises `ScenarioError` if infection need not end.
+    Args:
+        scenario: The model, with its interventions.
+
+    Returns:
+        The outbreak, whose `infections` are the final size.
+
+    Raises:
+        ScenarioError: If infection stays, comes back or goes on being imported.
+
+    Example:
+        >>> import abm, odecheck
+        >>> round(odecheck.final_size(abm.load("sir")).infections)
+        931
     """
     require_infection(scenario)
     warn_of_susceptibility(scenario)
-    field = MeanField(scenario)
-    quiet = _last_change(scenario, field)
-    integrator, checked = Integrator(field), 0.0
-    watch, cases = (
-        _Watch(scenario, integrator.length),
-        scenario.initial[scenario.strata.infected].sum(),
-    )
-    for step in integrator.scheduled(quiet + _LONGEST * scenario.duration):
-        before = watch.left
+    integrator = Integrator(MeanField(scenario))
+    watch = _Watch(scenario, integrator.length)
+    for step in to_the_end(integrator):
         watch.note(step)
-        # Once cases are few and falling everywhere, what they will add is below rounding.
-        size = watch.infections.sum()
-        falling = quiet <= step.start < step.end and (watch.left <= before).all()
-        few = watch.left[-1] <= 1e-11 * min(size + cases, 1e3)
-        if falling and few and step.end > checked * 2:
-            if _spent(integrator.field, step):
-                return watch.result(step.end)
-            checked = step.end
-    flows = integrator.field.flows(step.state[: field.size], step.end)
-    if flows[field.infection].sum() * step.end <= 1e-11 * size:  # the cases stay, but infect nobody
-        return watch.result(step.end)
-    raise _endless(scenario, f"infection still goes on at t = {step.end:g}")
-
-
-def _spent(field: MeanField, step: Step) -> bool:
-    """Say whether cases would fail to invade the people who are left, once those have settled."""
-    with suppress(ScenarioError):
-        return invasion(field, step.state[: field.size]).r0 < 1
-    return True
-
-
-def _last_change(scenario: Scenario, field: MeanField) -> float:
-    """Return the time of the last intervention, after refusing an infection that can go on."""
-    if scenario.last_import == math.inf:
-        raise _endless(scenario, "cases go on being imported")
-    if any(item.repeat == math.inf for item in scenario.interventions):
-        raise _endless(scenario, "an intervention repeats for ever")
-    *_, last = scenario.periods()
-    field = field.with_values(scenario.values_during(last.active))
-    if field.timed:
-        invasion(field)  # says why, if the rates do not repeat
-    support = Support(field, 1.0 * scenario.initial)
-    kept = np.append(support.lasting(next(support.choices())), True)
-    renewed = (field.infection & kept[field.source] & kept[field.target]).any()
-    if renewed and invasion(field).r0 >= 1 and scenario.initial[scenario.strata.infected].any():
-        raise _endless(
-            scenario, "R0 is 1 or more and susceptibles are replaced, so infection stays"
-        )
-    return last.start
-
-
-def _endless(scenario: Scenario, cause: str) -> ScenarioError:
-    return ScenarioError(
-        f"{scenario.source}: {cause}, and there is no final size. Count up to a time instead."
-    )
+    return watch.result(step.end)

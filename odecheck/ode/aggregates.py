@@ -56,6 +56,23 @@ class Tally:
     met: bool = False
 
 
+@dataclass(frozen=True)
+class Switch:
+    """The `step`, or else the `floor`, of a `level` that depends on counts."""
+
+    level: ex.Expression
+    floor: bool
+
+
+def switch_level(node: ex.Expression) -> ex.Expression | None:
+    """Return the function of counts at whose edges `node` jumps, if it is a call that does."""
+    if not (isinstance(node, ex.Call) and node.function in ("step", "floor", "mod")):
+        return None
+    level = ex.Call("/", node.arguments) if node.function == "mod" else node.arguments[0]
+    plain = ex.Number | ex.Parameter | ex.Time | ex.Series | ex.Call
+    return None if all(isinstance(part, plain) for part in ex.walk(level)) else level
+
+
 class _Block(NamedTuple):
     """Where an aggregate's cells are in the vector."""
 
@@ -73,16 +90,23 @@ class _Sum(NamedTuple):
     row: np.ndarray
     column: np.ndarray
     weight: np.ndarray | None  # None for the mixing weights, which depend on the values
-    present: np.ndarray
+    present: np.ndarray | None  # None for the level of a switch, whose value follows its cells
+    switches: slice | None = None
 
 
 Bound = list[tuple[list[Any], np.ndarray]]
 
 
 class Aggregates:
-    """The aggregates that a scenario's formulas read. With `isolated`, no city mixes."""
+    """The aggregates that a scenario's formulas read. With `isolated`, no city mixes.
 
-    def __init__(self, scenario: Scenario, isolated: bool) -> None:
+    With `holding`, each switch has cells too, whose values can be given. `levels` then has the
+    position of each one's level, and `floors` says which are not steps.
+    """
+
+    def __init__(self, scenario: Scenario, isolated: bool, holding: bool = False) -> None:
+        self._holding, self.timed_levels = holding, False
+        self.levels, self.floors = np.zeros(0, int), np.zeros(0, bool)
         self._scenario, self._strata, self._isolated = scenario, scenario.strata, isolated
         self._blocks: dict[Any, _Block] = {}
         self._tallied: list[tuple[np.ndarray, np.ndarray]] = [(np.zeros(0, int), np.zeros(0, int))]
@@ -99,7 +123,35 @@ class Aggregates:
         }
         if sites.other is not None and sites.other_age is not None:
             index |= {"other": strata.pair_residence[sites.other], "other_age": sites.other_age}
+        node = self._with_switches(node) if self._holding else node
         return Formula(node, index, lambda part: self._locate(part, sites))
+
+    def _with_switches(self, node: ex.Expression) -> Any:
+        if not isinstance(node, ex.Call):
+            return node
+        level = switch_level(node)
+        if level is None or {"other", "other_age"} & {*self._scenario.parameters.axes(level)}:
+            return ex.Call(node.function, tuple(map(self._with_switches, node.arguments)))
+        switch: Any = Switch(level, node.function != "step")
+        if node.function != "mod":
+            return switch
+        whole, divisor = map(self._with_switches, node.arguments)
+        return ex.Call("-", (whole, ex.Call("*", (divisor, switch))))
+
+    def _switch(self, switch: Switch) -> _Block:
+        axes, parts = self._scenario.parameters.axes(switch.level), [*ex.walk(switch.level)]
+        by_age = "age" in axes or any(isinstance(part, ex.Contacts | Tally) for part in parts)
+        sites = self._grid("home" in axes, by_age)
+        formula, each = self.formula(switch.level, sites), np.arange(len(sites.pair))
+        cells, first = self._allot("home" in axes, by_age).cells, len(self.levels)
+        switches = slice(first, first + len(each))
+        self._sums.append(
+            _Sum(cells, formula, len(each), each, each, np.ones(len(each)), None, switches)
+        )
+        self.levels = np.append(self.levels, cells.start + each)
+        self.floors = np.append(self.floors, np.full(len(each), switch.floor))
+        self.timed_levels |= ex.is_timed(switch.level)
+        return self._allot("home" in axes, by_age)
 
     def _locate(self, node: Any, sites: Sites) -> np.ndarray:
         pair, age = sites.pair, sites.age
@@ -109,7 +161,8 @@ class Aggregates:
             pair, age = cast(np.ndarray, sites.other), cast(np.ndarray, sites.other_age)
             node = Tally(node.states, node.by_pair, node.by_age)
         if node not in self._blocks:
-            self._blocks[node] = self._tally(node) if isinstance(node, Tally) else self._sum(node)
+            makers: dict[type, Any] = {Tally: self._tally, Switch: self._switch}
+            self._blocks[node] = makers.get(type(node), self._sum)(node)
         return self._positions(self._blocks[node], pair, age)
 
     def _positions(self, block: _Block, pair: np.ndarray, age: np.ndarray) -> np.ndarray:
@@ -212,12 +265,22 @@ class Aggregates:
             bound.append((item.formula.bind(values), weight))
         return bound
 
-    def evaluate(self, bound: Bound, counts: np.ndarray, time: float) -> np.ndarray:
-        """Return [..., aggregate] for `counts` [..., stratum]."""
+    def evaluate(
+        self, bound: Bound, counts: np.ndarray, time: float, held: Any = None
+    ) -> np.ndarray:
+        """Return [..., aggregate] for `counts` [..., stratum], with any switches as `held`."""
         vector = (self.tallies @ counts.T).T
         for item, (constants, weight) in zip(self._sums, bound, strict=True):
             body = item.formula.value(constants, vector, time)
-            terms = _terms(item, body, weight, vector.take(item.present, axis=-1) > 0)
+            if item.switches is not None:
+                vector[..., item.cells] = body
+                vector[..., item.cells.stop : item.cells.stop + item.sites] = (
+                    np.where(self.floors[item.switches], np.floor(body), body >= 0)
+                    if held is None
+                    else held[..., item.switches]
+                )
+                continue
+            terms = _terms(item, body, weight, _present(item, vector))
             vector[..., item.cells] = add_up(item.row, terms, item.cells.stop - item.cells.start)
         return vector
 
@@ -225,11 +288,17 @@ class Aggregates:
         """Yield the derivatives of the sums by the aggregates that they read."""
         for item, (constants, weight) in zip(self._sums, bound, strict=True):
             partials = item.formula.partials(constants, vector, time)
-            present = vector.take(item.present, axis=-1) > 0
+            present = _present(item, vector)
             for read, partial in zip(item.formula.reads, partials, strict=True):
                 # The first to reach an empty place count too, as on a route that only cases take.
                 terms = _terms(item, partial, weight, present | np.isfinite(partial))
                 yield Entries(item.cells.start + item.row, read[item.column], terms)
+
+
+def _present(item: _Sum, vector: np.ndarray) -> np.ndarray:
+    if item.present is None:
+        return np.zeros(item.sites, dtype=bool)
+    return vector.take(item.present, axis=-1) > 0
 
 
 def _terms(item: _Sum, body: Any, weight: np.ndarray, counted: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from abm import Scenario
 from abm.scenario import expression as ex
 from abm.scenario.disease import Rule
-from odecheck.ode.aggregates import Aggregates
+from odecheck.ode.aggregates import Aggregates, switch_level
 from odecheck.ode.formula import Formula, Sites
 
 
@@ -42,9 +43,9 @@ class Flows:
     `infection`, `reported` and `shedding` are as in a `Rule`.
     """
 
-    def __init__(self, scenario: Scenario, isolated: bool) -> None:
-        self._scenario, self._strata = scenario, scenario.strata
-        self.aggregates = Aggregates(scenario, isolated)
+    def __init__(self, scenario: Scenario, isolated: bool, holding: bool = False) -> None:
+        self._scenario, self._strata, self._isolated = scenario, scenario.strata, isolated
+        self.aggregates = Aggregates(scenario, isolated, holding)
         grouped: dict[ex.Expression, list[_Part]] = defaultdict(list)
         for rule in scenario.disease.rules:
             grouped[rule.rate].append(self._rule(rule))
@@ -70,6 +71,17 @@ class Flows:
             span = slice(start, start := start + sum(len(part.pair) for part in members))
             formula = self.aggregates.formula(rate, Sites(pair[span], age[span]))
             self.groups.append(Group(span, rate, formula))
+
+    @cached_property
+    def switches(self) -> list[ex.Expression]:
+        """The functions of counts at whose edges a rate jumps."""
+        levels = (switch_level(part) for group in self.groups for part in ex.walk(group.rate))
+        return [level for level in levels if level is not None]
+
+    @cached_property
+    def holding(self) -> "Flows":
+        """The same table, with formulas that read their switches from the aggregates."""
+        return Flows(self._scenario, self._isolated, holding=True) if self.switches else self
 
     def describe(self, flow: int) -> str:
         """Name a flow in words."""

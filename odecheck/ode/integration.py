@@ -1,8 +1,9 @@
 """Stepping the mean field through time, with its cumulative counts."""
 
+import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
@@ -13,17 +14,31 @@ from scipy.integrate import BDF, LSODA, OdeSolver
 from scipy.sparse.csgraph import connected_components
 
 from abm import ScenarioError
+from abm.scenario import expression as ex
 from abm.scenario.interventions import Move
 from odecheck.algebra.graphs import links
 from odecheck.algebra.jacobian import Factors, Jacobian
 from odecheck.ode.breakpoints import RESOLUTION, breakpoints
+from odecheck.ode.crossing import first_crossing
+from odecheck.ode.emptying import drained_strata
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.regime import Regime
 
 TOLERANCE = 1e-10
 DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
-_FEWEST_CASES = 1e-200
+_LOST = 1e-250  # cases, below which floats cannot follow them
 _MOST_PEOPLE = 1e30
-_MOST_STEPS = 100_000
+_PATIENCE = 200  # steps between looks at whether the solver is stuck
+
+# Work is counted in evaluations of the plain equations.
+BUDGET = 300_000
+_CONSTRAINED = 3  # for one evaluation while sliding, or with a stratum empty
+_CHOICE = 40  # for choosing a regime
+_SCHEDULED = 200  # allowed for each jump in time, whose number has its own limit
+
+
+class OutOfWork(ScenarioError):
+    """An integration has used up its budget."""
 
 
 class Step(NamedTuple):
@@ -38,7 +53,8 @@ class Step(NamedTuple):
 class Integrator:
     """Advances a state: the strata, then incidence [city, transition], then infections [city].
 
-    With `counting` off, the state is the strata alone.
+    With `counting` off, the state is the strata alone. Each call of `scheduled`, `steps` or
+    `advance` may do the work in `budget`, and raises `OutOfWork` past that.
     """
 
     def __init__(
@@ -52,7 +68,17 @@ class Integrator:
         self.length = self._changes.shape[0]
         self._awake = np.zeros(self.length, dtype=bool)
         self._suspect = False
-        self._window = (0.0, np.inf)
+        self._window, self._origin = (0.0, np.inf), 0.0
+        self._drained, self._stiff = drained_strata(field), False
+        self._regime: Regime | None = None
+        self.budget, self.work = float(BUDGET), 0.0
+        if field.switches or len(self._drained):  # each city has crossings of its own
+            self.budget += 3000 * len(field.scenario.cities)
+
+    @property
+    def at_jump(self) -> bool:
+        """Whether the counts have met a switch, or emptied a stratum, in the latest stretch."""
+        return self._regime is not None and self._regime.touched
 
     def begin(self, counts: np.ndarray) -> np.ndarray:
         """Return the state with these people, and nothing counted yet."""
@@ -64,7 +90,7 @@ class Integrator:
         Each period opens with a step of no length, which holds the state after its moves.
         """
         scenario, base = self.field.scenario, self.field
-        state = self.begin(scenario.initial)
+        state, self.work = self.begin(scenario.initial), 0.0
         for period in scenario.periods():
             if period.start > until:
                 return
@@ -72,7 +98,7 @@ class Integrator:
             for move in period.moves:
                 state = self._moved(state, move)
             yield _still(period.start, period.start, state)
-            for step in self.steps(state, period.start, min(period.end, until)):
+            for step in self._steps(state, period.start, min(period.end, until)):
                 state = step.state
                 yield step
 
@@ -94,8 +120,14 @@ class Integrator:
 
     def steps(self, state: np.ndarray, start: float, end: float) -> Iterator[Step]:
         """Yield the steps from `start` to `end`, at the field's own values."""
+        self.work = 0.0
+        return self._steps(state, start, end)
+
+    def _steps(self, state: np.ndarray, start: float, end: float) -> Iterator[Step]:
         field, margin = self.field, 10 * RESOLUTION * end
-        stops = breakpoints(field.varying, field.values, start, end) if field.timed else ()
+        # A wave in the level of a switch is sharpened into a pulse, as it would be by exp().
+        rates = [*field.varying, *(ex.Call("exp", (level,)) for level in field.switches)]
+        stops = breakpoints(rates, field.values, start, end) if field.timed else ()
         for time, stop in pairwise([start, *stops, end]):
             if stop - time <= 2 * margin:
                 yield _still(time, stop, state)
@@ -103,42 +135,80 @@ class Integrator:
             # Rates are read just inside the stretch, so a jump at either end is not seen.
             self._window = (time + margin, stop - margin)
             self._awake = state != 0
+            if field.switches or len(self._drained):
+                self._regime = Regime(field, self._drained, self._changes, self._window)
             field.check(state[: self._size], time + margin, f"at t = {time:.6g}")
-            for count, step in enumerate(self._smooth_steps(state, time, stop, margin)):
-                if count > _MOST_STEPS:
-                    raise self._failure(step.end)
-                state = step.state
-                yield step
+            self._spend(-_SCHEDULED, time)
+            while stop - time > margin:
+                for step in self._smooth_steps(state, time, stop):
+                    time, state = step.end, step.state
+                    yield step
+            if time < stop:
+                yield _still(time, stop, state)
 
-    def _smooth_steps(
-        self, state: np.ndarray, time: float, stop: float, margin: float
-    ) -> Iterator[Step]:
-        """Step to `stop`, starting afresh with a finer tolerance whenever cases dwindle.
+    def _smooth_steps(self, state: np.ndarray, time: float, stop: float) -> Iterator[Step]:
+        """Step to `stop`, or until the regime changes or dwindling cases need a finer tolerance.
 
         The time of a later wave depends on the depth of the trough, however few cases that is.
         """
-        while stop - time > margin:
-            cases = self._cases(state)
-            floor = np.maximum(np.where(cases > 0, cases, cases.sum() or 1), _FEWEST_CASES)
-            floor = np.minimum(floor, 1.0)
-            watched = np.where((cases > 0) & (floor > _FEWEST_CASES), 1e-3 * floor, -1)
-            size = np.ones(self.length)
-            size[self._infected] = floor[self._lineages]
-            solver = self._solver(state, time, stop, 0.01 * self._tolerance * size)
-            while solver.status == "running":
-                solver.step()
-                if solver.status == "failed" or not np.abs(solver.y).max() < _MOST_PEOPLE:
-                    raise self._failure(solver.t)
-                state = self._tidy(solver.y)
-                step = Step(time, solver.t, state, lambda s=solver: self._interpolant(s))  # type: ignore[misc]
-                if self._suspect:
-                    self._examine(step)
-                yield step
-                time = solver.t
-                if (self._cases(state) < watched).any():
-                    break
-        if time < stop:
-            yield _still(time, stop, state)
+        if self._regime:
+            self._spend(_CHOICE, time)
+            state = self._regime.choose(state, self._inside(time))
+            self._awake |= state != 0
+            self._awake[self._regime.empty] = False
+        cases = self._cases(state)
+        if (lost := (cases > 0) & (cases < _LOST)).any():
+            state, cases = state.copy(), cases * ~lost
+            gone = self._infected[lost[self._lineages]]
+            state[gone], self._awake[gone] = 0.0, False
+        floor = np.minimum(np.where(cases > 0, cases, cases.sum() or 1), 1.0)
+        watched = np.where(cases > 0, 1e-3 * floor, -1)
+        size = np.ones(self.length)
+        size[self._infected] = floor[self._lineages]
+        self._origin = origin = time
+        solver = self._solver(state, stop - origin, 0.01 * self._tolerance * size)
+        for count in itertools.count(1):
+            solver.step()
+            if solver.status == "failed" or not np.abs(solver.y).max() < _MOST_PEOPLE:
+                raise self._failure(origin + solver.t)
+            end = stop if solver.status == "finished" else min(origin + solver.t, stop)
+            step = Step(time, end, self._tidy(solver.y), partial(self._interpolant, solver))
+            crossing = self._crossing(step)
+            if crossing is not None:
+                step = step._replace(end=crossing, state=step.interpolant()(crossing))
+            if self._suspect:
+                self._examine(step)
+            yield step
+            time = end
+            if crossing is not None or end == stop or (self._cases(step.state) < watched).any():
+                return
+            if count % _PATIENCE == 0 and _stuck(solver):
+                self._stiff = True
+                return
+
+    def _crossing(self, step: Step) -> float | None:
+        """Return the time in a step at which the regime ends, if it does."""
+        if not (regime := self._regime):
+            return None
+        path = step.interpolant()
+
+        def margins(times: np.ndarray) -> np.ndarray:
+            self._spend(_CONSTRAINED * len(times) if regime.constrained else 2, step.start)
+            return regime.margins(path(times)[:, : self._size], times.clip(*self._window))
+
+        return first_crossing(margins, step.start, step.end, 2 if regime.constrained else 8)
+
+    def _spend(self, work: float, time: float) -> None:
+        self.work += work
+        if self.work > self.budget:
+            cause = "Its solution changes too quickly, for too long"
+            if self._regime:
+                cause = "Its counts cross the thresholds of step(), floor() or mod() too often"
+            raise OutOfWork(
+                f"{self.field.scenario.source}: the ODE cannot be followed past t = {time:.6g} "
+                f"within its budget of work. {cause}. Use a shorter time or smoother rates, or "
+                "simulate."
+            )
 
     @cached_property
     def _infected(self) -> np.ndarray:
@@ -168,34 +238,47 @@ class Integrator:
         return np.maximum(state, 0.0) * self._awake
 
     def _interpolant(self, solver: OdeSolver) -> Callable[[Any], np.ndarray]:
-        dense = solver.dense_output()
-        return lambda times: self._tidy(dense(times).T)
+        dense, origin = solver.dense_output(), self._origin
+        return lambda times: self._tidy(dense(times - origin).T)
 
     def _inside(self, time: float) -> float:
         return min(max(time, self._window[0]), self._window[1])
 
-    def _derivative(self, time: float, state: np.ndarray) -> np.ndarray:
-        flows = self.field.flows(self._tidy(state)[: self._size], self._inside(time))
+    def _point(self, elapsed: float, state: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the counts and the time. A solver's clock starts at 0, where floats are finest."""
+        return self._tidy(state)[: self._size], self._inside(self._origin + elapsed)
+
+    def _derivative(self, elapsed: float, state: np.ndarray) -> np.ndarray:
+        (counts, time), regime = self._point(elapsed, state), self._regime
+        self._spend(_CONSTRAINED if regime and regime.constrained else 1, time)
+        flows = regime.flows(counts, state, time) if regime else self.field.flows(counts, time)
         if len(flows) and not (flows.min() >= 0 and flows.max() < np.inf):
             self._suspect = True  # a trial state may be at fault, so look again after the step
             flows = np.where(np.isfinite(flows), flows, 0.0)
         change = self._changes @ flows
+        if regime:
+            change[regime.empty] = 0.0
         self._awake |= change != 0
         return change
 
-    def _jacobian(self, time: float, state: np.ndarray) -> Jacobian:
+    def _jacobian(self, elapsed: float, state: np.ndarray) -> Jacobian:
         """Return the derivatives of the whole state by the strata; nothing reads the counters."""
-        slopes = self.field.flow_jacobian(self._tidy(state)[: self._size], self._inside(time))
-        return slopes.combined(self._changes)
+        counts, time = self._point(elapsed, state)
+        self._spend(_CHOICE / 4, time)
+        if self._regime:
+            return self._regime.jacobian(counts, time)
+        return self.field.flow_jacobian(counts, time).combined(self._changes)
 
-    def _solver(self, state: np.ndarray, time: float, stop: float, atol: np.ndarray) -> OdeSolver:
-        problem = self._derivative, time, state, stop
-        if self.length > DENSE:
+    def _solver(self, state: np.ndarray, span: float, atol: np.ndarray) -> OdeSolver:
+        problem, stiff, self._stiff = (self._derivative, 0.0, state, span), self._stiff, False
+        if self.length > DENSE or stiff:
             return _SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
 
-        def dense(time: float, state: np.ndarray) -> np.ndarray:
-            counts = self._tidy(state)[: self._size]
-            slopes = self.field.dense_jacobian(counts, self._inside(time), self._changes)
+        def dense(elapsed: float, state: np.ndarray) -> np.ndarray:
+            if self._regime:
+                slopes = self._jacobian(elapsed, state).toarray()
+            else:
+                slopes = self.field.dense_jacobian(*self._point(elapsed, state), self._changes)
             return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
 
         solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
@@ -219,9 +302,16 @@ class Integrator:
     def _failure(self, time: float) -> ScenarioError:
         return ScenarioError(
             f"{self.field.scenario.source}: the ODE cannot be followed past t = {time:.6g}. Its "
-            "counts or a rate grow without bound there, or a step() of counts switches endlessly. "
-            "Use a shorter time, or a smooth and bounded rate."
+            "counts or a rate grow without bound there. Use a shorter time, or a bounded rate."
         )
+
+
+def _stuck(solver: OdeSolver) -> bool:
+    """Say whether LSODA has missed that it is stiff, as it can when the counts are at rest."""
+    if not isinstance(solver, LSODA) or solver.njev:
+        return False
+    change = np.abs(solver.y - solver.dense_output()(solver.t_old))
+    return bool((change <= 1e-7 * np.abs(solver.y) + 1e-12).all())
 
 
 def _free_after_use(solver: LSODA) -> None:

@@ -88,7 +88,23 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
     """Return the linear-noise approximation to the spread of runs about the ODE.
 
     It is exact where no rate depends on counts. Otherwise it holds while cases are many, and it
-    knows nothing of extinction. `times` defaults to 101 points over the duration.
+    knows nothing of extinction.
+
+    Args:
+        scenario: The model, with its interventions.
+        times: Rising times; by default 101 over the duration.
+
+    Returns:
+        The ODE's solution, and the covariance about it.
+
+    Raises:
+        ScenarioError: If people differ, or the counts reach a point at which a flow jumps.
+
+    Example:
+        >>> import abm, odecheck
+        >>> noise = odecheck.linear_noise(abm.load("sir"), [0, 20])
+        >>> noise.variance.shape
+        (2, 1, 3)
     """
     size = scenario.strata.size
     with at(scenario.source):
@@ -115,6 +131,12 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
                 counts, covariance = _moved(counts, covariance, move)
             period = next(periods, None)
         elif step.start < step.end:
+            if integrator.at_jump:
+                raise ScenarioError(
+                    f"{scenario.source}: at t = {step.start:.6g} the counts reach a threshold of "
+                    "step(), floor() or mod(), or a fixed flow empties a state. The linear-noise "
+                    "approximation needs smooth flows. Ask for earlier times, or simulate."
+                )
             path, inside = step.interpolant(), stops[(stops > step.start) & (stops < step.end)]
             pieces = max(1, math.ceil((step.end - step.start) / longest))
             grid = np.union1d(np.linspace(step.start, step.end, pieces + 1), inside)

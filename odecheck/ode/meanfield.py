@@ -45,7 +45,8 @@ class MeanField:
         self.reported, self.shedding = table.reported, table.shedding
         self.groups, self.aggregates = table.groups, table.aggregates
         self._births = np.flatnonzero(self.source < 0)
-        self._weight = table.weight
+        self._weight, self.switches = table.weight, table.switches
+        self.held: np.ndarray | None = None
         self.stoichiometry = self.ends(self.target) - self.ends(self.source)
         self._bind(scenario.values if values is None else values)
 
@@ -73,6 +74,13 @@ class MeanField:
         """Return the same equations at other values, which is quicker than deriving them."""
         field = copy.copy(self)
         field._bind(values)
+        return field
+
+    def holding(self) -> "MeanField":
+        """Return the equations with their switches at the values in `held`, once that is set."""
+        field, table = copy.copy(self), self.table.holding
+        field.groups, field.aggregates = table.groups, table.aggregates
+        field._bind(self.values)
         return field
 
     def weighted(self, factors: np.ndarray) -> "MeanField":
@@ -133,7 +141,22 @@ class MeanField:
     def rates(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return each flow's rate per person (per city for a birth); it may be NaN."""
         with np.errstate(all="ignore"):
-            return self._rates(self.aggregates.evaluate(self._sums, np.asarray(x, float), t), t)
+            return self._rates(
+                self.aggregates.evaluate(self._sums, np.asarray(x, float), t, self.held), t
+            )
+
+    def aggregated(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
+        """Return the aggregates that the rates read."""
+        with np.errstate(all="ignore"):
+            return self.aggregates.evaluate(self._sums, x, t, self.held)
+
+    def sensed(self, x: np.ndarray, t: float, changes: np.ndarray) -> np.ndarray:
+        """Return what `changes` [stratum, batch] do to the aggregates, to first order."""
+        found = self.aggregates.tallies @ changes
+        with np.errstate(all="ignore"):
+            for row, column, value in self.aggregates.slopes(self._sums, self.aggregated(x, t), t):
+                np.add.at(found, row, np.atleast_2d(value).T * found[column])
+        return found
 
     def flows(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return the people per unit of time in each flow: 0 from an empty stratum."""
@@ -150,7 +173,7 @@ class MeanField:
         x = np.asarray(x, float)
         people, response = self.exposed(x) * self._weight, []
         with np.errstate(all="ignore"):
-            aggregates = self.aggregates.evaluate(self._sums, x, t)
+            aggregates = self.aggregates.evaluate(self._sums, x, t, self.held)
             for (span, _, formula), bound in self._varying:
                 flow, count = np.arange(span.start, span.stop), people[..., span]
                 partials = formula.partials(bound, aggregates, t)

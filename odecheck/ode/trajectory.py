@@ -22,6 +22,7 @@ class Solution:
 
     `by_stratum` is [time, stratum]. `incidence` [time, city, transition] and `infections`
     [time, city] are cumulative, by location; people moved by an intervention are in neither.
+    `infections` are those of people, not of vectors.
     """
 
     scenario: Scenario
@@ -77,8 +78,23 @@ class Solution:
 def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
     """Solve the ODE from the scenario's start at time 0, with its interventions.
 
-    `times` defaults to 101 points over the duration. Counts at the time of a move include it.
-    Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says.
+    Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says. A rate
+    may switch on a count, and a fixed flow such as `d / S` may empty its state.
+
+    Args:
+        scenario: The model.
+        times: Rising times; by default 101 over the duration. Counts at a move include it.
+
+    Returns:
+        The counts, incidence and infections at those times.
+
+    Raises:
+        ScenarioError: If a rate goes wrong, or the solution cannot be followed.
+
+    Example:
+        >>> import abm, odecheck
+        >>> odecheck.solve(abm.load("sir"), [0, 20]).counts[0].tolist()
+        [[990.0, 10.0, 0.0]]
     """
     warn_of_susceptibility(scenario)
     times = _checked(np.linspace(0, scenario.duration, 101) if times is None else times)

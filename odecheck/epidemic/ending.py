@@ -1,0 +1,149 @@
+"""Following the ODE until infection is over for good, or is seen not to end."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from abm import ScenarioError
+from abm.scenario import expression as ex
+from odecheck.epidemic.prospect import FEW, VANISHED, Prospect, prospect
+from odecheck.ode.breakpoints import breakpoints
+from odecheck.ode.integration import Integrator, OutOfWork, Step
+from odecheck.ode.meanfield import MeanField
+
+_LONGEST = 1e4  # durations, or lifetimes at the slowest rate: an outbreak that lasts is endless
+_SHARE = 0.3  # of an integration's usual budget
+_MOST_PERIODS = 1000  # of interventions that repeat for ever
+_GROWN = 1e12  # times the people at the start
+
+
+def to_the_end(integrator: Integrator) -> Iterator[Step]:
+    """Yield the scenario's steps until infection is over; raise `ScenarioError` if it never is."""
+    ending = _Ending(integrator)
+    integrator.budget *= _SHARE
+    try:
+        for step in integrator.scheduled(ending.horizon):
+            yield step
+            if ending.reached(step):
+                return
+            if ending.hopeless(step):
+                break
+    except OutOfWork:
+        if not ending.harmless():
+            if ending.time < integrator.field.scenario.duration:
+                raise
+            raise ending.refusal(
+                f"infection has not ended by t = {ending.time:.6g}, as far as the ODE was followed"
+            ) from None
+    if not ending.harmless():
+        raise ending.refusal(f"infection still goes on at t = {ending.time:.6g}")
+
+
+class _Ending:
+    """What has been seen of an outbreak, which is looked at each time that its age doubles."""
+
+    def __init__(self, integrator: Integrator) -> None:
+        self._integrator, field = integrator, integrator.field
+        self._scenario = scenario = field.scenario
+        if scenario.last_import == math.inf:
+            raise self.refusal("cases go on being imported")
+        self._infected = scenario.strata.infected
+        self._exposed = field.source[field.infection & (field.source >= 0)]
+        self._repeats = any(item.repeat == math.inf for item in scenario.interventions)
+        self._quiet = max(_last_change(field), scenario.last_import)
+        self.horizon = self._quiet + _LONGEST * max(scenario.duration, _lifetime(field))
+        self.time, self._next, self._periods = 0.0, 0.0, 0
+        self._reached = np.zeros(field.size, dtype=bool)
+        self._cases = np.zeros(field.size)
+        self._history: list[tuple[float, float]] = []  # times, and the infections by then
+        self._most = self._most_before = 0.0  # people open to infection, since each look
+        self._before: tuple[Prospect, float] | None = None
+        self._was_few = self._fading = False
+
+    def refusal(self, cause: str) -> ScenarioError:
+        """Return the error for an infection that does not end."""
+        return ScenarioError(
+            f"{self._scenario.source}: {cause}, and there is no final size. "
+            "Count up to a time instead."
+        )
+
+    def reached(self, step: Step) -> bool:
+        """Take in a step, and say whether infection is over for good."""
+        counts = step.state[: len(self._infected)]
+        before, self._cases, self.time = self._cases, counts * self._infected, step.end
+        infections = step.state[-len(self._scenario.cities) :].sum()
+        self._history.append((step.end, infections))
+        self._most = max(self._most, counts[self._exposed].sum())
+        self._periods += self._repeats and step.start == step.end
+        if step.start < self._quiet or step.start == step.end:
+            return False
+        self._reached |= self._cases > 0
+        left = self._cases.sum()
+        if not left:
+            if self._repeats or not self._reached.any() or not 0 < before.sum() < FEW**2:
+                return True
+            self._next = 0.0  # they fell out of the range of floats, and could yet have come back
+        few = left <= 1e4 * FEW and left <= before.sum()
+        if step.end < max(self._next, self._scenario.duration * (not few)) and few <= self._was_few:
+            return False
+        self._next, self._was_few = 2 * step.end - self._quiet, few or self._was_few
+        if self._repeats:
+            replaced, self._most_before = self._most > 1.001 * self._most_before, self._most
+            self._most = 0.0
+            return left < VANISHED and not replaced
+        field = self._integrator.field
+        ahead = prospect(field, counts, step.end, step.end + self.horizon, self._reached)
+        if ahead.finally_ and (not left or self._forgotten(ahead, infections)):
+            raise self.refusal("susceptibles are replaced, so infection stays or comes back")
+        self._fading = few and not ahead.finally_
+        return not left or (few and not ahead.ever)
+
+    def _forgotten(self, ahead: Prospect, infections: float) -> bool:
+        """Say whether many infections have left the state in which the uninfected end as it was."""
+        if self._before and infections - self._before[1] < 0.01 * max(infections, 1.0):
+            return False
+        before, self._before = self._before, (ahead, infections)
+        if before is None or before[0].mark is None or ahead.mark is None:
+            return False
+        return bool(np.abs(ahead.mark - before[0].mark).sum() <= 1e-8 * ahead.mark.sum())
+
+    def hopeless(self, step: Step) -> bool:
+        """Say whether there is no use in going further."""
+        grown = step.state.max() > _GROWN * max(self._scenario.initial.sum(), 1)
+        return grown or self._periods > _MOST_PERIODS
+
+    def harmless(self) -> bool:
+        """Say whether the cases have long infected next to nobody, and are fading or carriers."""
+        if self.time <= 2 * self._quiet or (self._cases.sum() < FEW and not self._fading):
+            return False
+        times, infections = np.transpose(self._history)
+        return infections[-1] - np.interp(self.time / 2, times, infections) <= 1e-7 * infections[-1]
+
+
+def _lifetime(field: MeanField) -> float:
+    """Return the longest mean wait for a transition whose rate is constant."""
+    rates = field.rates(np.ones(field.size))
+    constant = np.zeros(len(rates), dtype=bool)
+    for group in field.groups:
+        constant[group.span] = group.formula.constant
+    return float((1 / rates[constant & (field.source >= 0) & (rates > 0)]).max(initial=0.0))
+
+
+def _last_change(field: MeanField) -> float:
+    """Return the time of the last intervention or jump in a rate, repeats for ever aside."""
+    scenario, times = field.scenario, [0.0]
+    for item in scenario.interventions:
+        turns = 0 if item.repeat == math.inf else item.repeat - 1
+        times += [item.after(t, turns) for t in (item.at, item.until) if t < math.inf]
+    parts = {part for group in field.groups for part in ex.walk(group.rate)}
+    times += [p.times[-1] for p in parts if isinstance(p, ex.Series) and not p.period]
+    once = [p for p in parts if isinstance(p, ex.Call) and not any(map(_turns, ex.walk(p)))]
+    far = max(times) + _LONGEST * scenario.duration
+    return max([*times, *breakpoints(once, field.values, 0.0, far)])
+
+
+def _turns(node: ex.Expression) -> bool:
+    if isinstance(node, ex.Call):
+        return node.function in ("sin", "cos", "mod", "floor") and ex.is_timed(node)
+    return isinstance(node, ex.Series) and bool(node.period)
