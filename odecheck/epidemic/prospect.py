@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigs
 from abm import ScenarioError
 from odecheck.ode.integration import DENSE, Integrator, OutOfWork
 from odecheck.ode.meanfield import MeanField
-from odecheck.reproduction.numbers import invasion
+from odecheck.reproduction.invasion import invasion
 
 FEW = 1e-13  # cases, whose infections are below the error of a final size
 _BUDGET = 10_000

@@ -68,7 +68,8 @@ def test_cases_are_held_at_a_ceiling():
 )
 def test_a_ceiling_may_be_written_in_any_way(step):
     left = ceiling(200)[1]
-    counts = odecheck.solve(capped(step), [100]).counts[0, 0]
+    keys = {"mixing": {"matrix": {"Town": {"Town": 1}}}} if "mix" in step else {}
+    counts = odecheck.solve(capped(step, **keys), [100]).counts[0, 0]
     assert counts[:2] == pytest.approx([10000 / 3 + 20 * (left - 100), 200], rel=1e-7)
 
 
