@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 
 from abm.scenario import expression as ex
+from abm.scenario.functions import FUNCTIONS
 
 # SLOT and CONSTANT are given. The sums read addends[left:right]: a HEADCOUNT or TALLY over slots
 # and a MIX over other cities' terms are kept up by differences, and a SUM is added afresh.
-# GUARD is `left` where `right` is positive, and 0 elsewhere.
+# GUARD is `left` where `right` is positive, and 0 elsewhere. The functions of rates follow.
 SLOT, CONSTANT, HEADCOUNT, TALLY, MIX, SUM, TIME, SERIES, GUARD = range(9)
-ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, MINIMUM, MAXIMUM, STEP, SQRT = range(9, 18)
-POWER, EXP, LOG, SIN, COS, MODULO = range(18, 24)
-
-OPERATIONS = {"+": ADD, "-": SUBTRACT, "*": MULTIPLY, "/": DIVIDE, "neg": NEGATE}
-OPERATIONS |= {"min": MINIMUM, "max": MAXIMUM, "step": STEP, "sqrt": SQRT, "^": POWER}
-OPERATIONS |= {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "mod": MODULO}
+OPERATIONS = {name: code for code, name in enumerate(FUNCTIONS, GUARD + 1)}
+FUNCTION_OF = {code: FUNCTIONS[name] for name, code in OPERATIONS.items()}
+ADD, MULTIPLY, DIVIDE, MODULO = (OPERATIONS[name] for name in ("+", "*", "/", "mod"))
 
 # What a term depends on, as bits. CASES leaves out N, which counts cases only as people.
 TIMED, COUNTED, MIXED, CASES = 1, 2, 4, 8
@@ -84,6 +82,8 @@ class TermList:
         self, operation: int, depends: Any, city: Any, left: Any = 0, right: Any = 0, value: Any = 0
     ) -> np.ndarray:
         """Add a term for each entry of the arguments, broadcast, and return their numbers."""
+        if operation > GUARD and operation not in FUNCTION_OF:
+            raise ValueError(f"there is no operation {operation}")
         city, left, right, value = np.broadcast_arrays(city, left, right, value)
         table = np.zeros(city.size, TERM)
         table["index"] = index = self._size + np.arange(city.size)

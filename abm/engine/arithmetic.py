@@ -4,14 +4,56 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
 
 from abm.channels import terms as op
-from abm.engine.jit import entry, inline, routine
+from abm.engine.jit import entry, inline, intrinsic, routine
+
+
+def _switch(cases: dict[int, tuple[Any, int]]) -> Any:
+    """Return `call(code, arguments, default)` for compiled code, which jumps to a code's case.
+
+    A case is a function, and how many of the arguments it takes.
+    """
+    compiled = {}
+    for code, (function, arity) in cases.items():
+        if not isinstance(function, np.ufunc):
+            function.__qualname__ += str(code)  # it names the machine code, and lambdas share one
+            function = inline(function)
+        compiled[code] = function, arity
+
+    @intrinsic
+    def call(typing: Any, code: Any, arguments: Any, default: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, given[1])
+            result = cgutils.alloca_once_value(builder, given[2])
+            done = builder.append_basic_block()
+            switch = builder.switch(given[0], done)
+            for number, (function, arity) in compiled.items():
+                switch.add_case(number, block := builder.append_basic_block())
+                builder.position_at_end(block)
+                kind = typing.resolve_value_type(function)
+                form = typing.resolve_function_type(kind, tuple(arguments)[:arity], {})
+                value = context.get_function(kind, form)(builder, values[:arity])
+                builder.store(context.cast(builder, value, form.return_type, default), result)
+                builder.branch(done)
+            builder.position_at_end(done)
+            return builder.load(result)
+
+        return default(types.int64, arguments, default), emit
+
+    return call
+
+
+_value = _switch({code: (f.scalar or f.value, f.arity) for code, f in op.FUNCTION_OF.items()})
+_widened = _switch({code: (f.bounds, 6) for code, f in op.FUNCTION_OF.items() if f.bounds})
+_CROSSED = sum(1 << code for code, function in op.FUNCTION_OF.items() if function.crossed)
 
 
 @inline
 def apply(operation: int, x: float, y: float) -> float:
-    """Return the result of an operation on one or two values."""
+    """Return the result of an operation on one or two values; NaN, a fault, for no operation."""
     if operation == op.DIVIDE:
         return x / y
     if operation == op.MULTIPLY:
@@ -27,27 +69,7 @@ def apply(operation: int, x: float, y: float) -> float:
 def _apply_rare(operation: int, x: float, y: float) -> float:
     if math.isnan(x) or math.isnan(y):
         return math.nan
-    if operation == op.SUBTRACT:
-        return x - y
-    if operation == op.NEGATE:
-        return -x
-    if operation == op.MINIMUM:
-        return min(x, y)
-    if operation == op.MAXIMUM:
-        return max(x, y)
-    if operation == op.STEP:
-        return 0.0 if x < 0 else 1.0
-    if operation == op.SQRT:
-        return np.sqrt(x)
-    if operation == op.POWER:
-        return x**y
-    if operation == op.EXP:
-        return np.exp(x)
-    if operation == op.LOG:
-        return np.log(x)
-    if operation == op.MODULO:
-        return x % y
-    return np.sin(x) if operation == op.SIN else np.cos(x)
+    return _value(operation, (x, y), math.nan)
 
 
 @inline
@@ -103,30 +125,18 @@ def evaluate(
         values[table[position].index] = value_at(table[position], values, addends, series, time)
 
 
-@inline
-def _wrapped(low: float, high: float, period: float) -> tuple[float, float]:
-    if high - low < abs(period) and low % period <= high % period:
-        return low % period, high % period
-    return min(0.0, period), max(0.0, period)
-
-
 @routine
 def series_bounds(series: np.ndarray, start: int, early: float, late: float) -> tuple[float, float]:
     """Return the least and the greatest value of a series between two times."""
-    if series[start + 1]:
-        early, late = _wrapped(early, late, series[start + 1])
+    period = series[start + 1]
+    if period:
+        early, late = bounds(op.MODULO, early, late, period, period)
     first, last = _series_at(series, start, early), _series_at(series, start, late)
     low, high = min(first, last), max(first, last)
     values = start + 4 + int(series[start])
     for point in range(_point_before(series, start, early), _point_before(series, start, late)):
         low, high = min(low, series[values + point]), max(high, series[values + point])
     return low, high
-
-
-@inline
-def _holds(low: float, high: float, angle: float) -> bool:
-    """Say whether an interval holds `angle`, give or take whole turns."""
-    return np.floor((high - angle) / (2 * math.pi)) >= np.ceil((low - angle) / (2 * math.pi))
 
 
 @routine
@@ -137,27 +147,11 @@ def bounds(operation: int, a: float, b: float, c: float, d: float) -> tuple[floa
     """
     if operation == op.GUARD:
         return (a, b) if d > 0 else (0.0, 0.0)
-    if operation == op.MODULO:
-        return _wrapped(a, b, c) if c == d else (min(c, 0.0), max(d, 0.0))
-    if operation == op.DIVIDE and c <= 0 <= d and c < d:
-        return -math.inf, math.inf
-    if operation == op.LOG and a <= 0:
-        return -math.inf, np.log(b)
-    if operation == op.SQRT and a < 0:
-        return -np.sqrt(-a), np.sqrt(b)
-    whole = c == d and c == np.floor(c)
-    if operation == op.POWER and a < 0 and not whole:
-        return -((-a) ** d), max(b**c, b**d) if c > 0 else math.inf
     w, x = apply(operation, a, c), apply(operation, b, d)
     y, z = w, x
-    if op.SUBTRACT <= operation <= op.DIVIDE or operation == op.POWER:
+    if _CROSSED >> operation & 1:
         y, z = apply(operation, a, d), apply(operation, b, c)
-    if math.isnan(w) or math.isnan(x) or math.isnan(y) or math.isnan(z):
-        return math.nan, math.nan
     low, high = min(min(w, x), min(y, z)), max(max(w, x), max(y, z))
-    if operation == op.POWER and a < 0 <= b:
-        return (min(low, 0.0), high) if c >= 0 else (-math.inf, math.inf)
-    if op.SIN <= operation <= op.COS:
-        crest = math.pi / 2 if operation == op.SIN else 0.0
-        return -1.0 if _holds(a, b, crest + math.pi) else low, 1.0 if _holds(a, b, crest) else high
-    return low, high
+    if math.isnan(w) or math.isnan(x) or math.isnan(y) or math.isnan(z):
+        low = high = math.nan
+    return _widened(operation, (a, b, c, d, low, high), (low, high))

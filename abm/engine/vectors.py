@@ -58,6 +58,13 @@ class Vectors:
         function = module.globals.get(name) or ir.Function(module, kind, name)
         return self.builder.call(function, arguments)
 
+    def choose(self, comparison: str, left: Any, right: Any, yes: Any, no: Any) -> Any:
+        """Return `yes` where a comparison holds and `no` elsewhere; NaN if either side is."""
+        build = self.builder
+        chosen = build.select(build.fcmp_ordered(comparison, left, right), yes, no)
+        undefined = build.fcmp_unordered("uno", left, right)
+        return build.select(undefined, self.constant(math.nan), chosen)
+
     def any(self, flags: Any) -> Any:
         """Say whether any lane's flag is set."""
         packed = ir.IntType(self.width)

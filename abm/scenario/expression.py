@@ -1,10 +1,12 @@
 """Expressions as immutable trees, and their value as arrays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+
+from abm.scenario.functions import FUNCTIONS
 
 Where = Literal["city", "home", "other"]
 
@@ -94,24 +96,6 @@ Expression = Number | Parameter | Count | Time | Series | Call | Mix | Contacts 
 
 ONE = Number(1.0)
 
-FUNCTIONS: Mapping[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "neg": np.negative,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "min": np.minimum,
-    "max": np.maximum,
-    "mod": np.mod,
-    "step": lambda x: np.heaviside(x, 1.0),
-}
-
 
 def children(node: Expression) -> tuple[Expression, ...]:
     """Return the expressions directly inside `node`."""
@@ -195,7 +179,7 @@ def evaluate(node: Expression, leaf: Callable[[Any], Any]) -> Any:
         if isinstance(part, Number):
             return np.float64(part.value)
         if isinstance(part, Call):
-            return FUNCTIONS[part.function](*map(value, part.arguments))
+            return FUNCTIONS[part.function].value(*map(value, part.arguments))
         return leaf(part)
 
     with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from abm import limits
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
 from abm.scenario.expression import Expression
+from abm.scenario.functions import NAMED
 
 NAME = r"[^\W\d]\w*"
 RESERVED = ("N", "t", "home", "other", "new")
@@ -16,8 +17,8 @@ RESERVED = ("N", "t", "home", "other", "new")
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|\S")
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 4, "**": 4}
 _SIGN_BINDING = 3
-_ARITY = {"exp": 1, "log": 1, "sqrt": 1, "sin": 1, "cos": 1, "step": 1, "mod": 2}
-_ARITY |= {"min": 2, "max": 2, "mix": 1, "contacts": 1, "among": 2}
+_ARITY = {name: function.arity for name, function in NAMED.items()}
+_ARITY |= {"mix": 1, "contacts": 1, "among": 2}
 _SHORTER = "Move parts of it into [parameters]."
 
 
@@ -150,7 +151,7 @@ class _Reader:
             self.take()
             arguments.append(self.expression(0, depth))
         self.close()
-        while function in ("min", "max") and len(arguments) > 2:
+        while function in NAMED and NAMED[function].folds and len(arguments) > 2:
             arguments[-2:] = [ex.Call(function, tuple(arguments[-2:]))]
         if len(arguments) != _ARITY[function]:
             raise ScenarioError(

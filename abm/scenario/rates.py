@@ -8,10 +8,10 @@ import numpy as np
 from abm.errors import ScenarioError
 from abm.scenario import expression as ex
 from abm.scenario.expression import Expression
+from abm.scenario.functions import FUNCTIONS, ZERO, Bounds
 from abm.scenario.parameters import Parameters, Values
 
-_Bounds = tuple[float, float]
-_ZERO, _NOT_NEGATIVE, _ANY = (0.0, 0.0), (0.0, math.inf), (-math.inf, math.inf)
+_NOT_NEGATIVE, _ANY = (0.0, math.inf), (-math.inf, math.inf)
 
 
 def check_form(rate: Expression, parameters: Parameters, mixing: bool, contacts: bool) -> None:
@@ -62,10 +62,10 @@ def needs_cases(node: Expression, infected: Collection[str], values: Values) -> 
 
     A parameter whose value is NaN is taken to be unknown.
     """
-    return _without_cases(node, infected, values) == _ZERO
+    return _without_cases(node, infected, values) == ZERO
 
 
-def _without_cases(node: Expression, infected: Collection[str], values: Values) -> _Bounds:
+def _without_cases(node: Expression, infected: Collection[str], values: Values) -> Bounds:
     """Return bounds on an expression while there is no case. They may be loose."""
     if isinstance(node, ex.Number):
         return node.value, node.value
@@ -73,23 +73,17 @@ def _without_cases(node: Expression, infected: Collection[str], values: Values) 
         array = values[node.name] if isinstance(node, ex.Parameter) else np.array(node.values)
         return _ANY if np.isnan(array).any() else (float(array.min()), float(array.max()))
     if isinstance(node, ex.Count | ex.Among) and node.state in infected:
-        return _ZERO
+        return ZERO
     parts = [_without_cases(part, infected, values) for part in ex.children(node)]
     never_negative = all(low >= 0 for low, _ in parts)
     if not isinstance(node, ex.Call):
-        return _ZERO if parts == [_ZERO] else _NOT_NEGATIVE if never_negative else _ANY
-    function = node.function
-    if _ZERO in parts and (
-        function == "*"
-        or (function == "min" and never_negative)
-        or (function == "max" and all(high <= 0 for _, high in parts))
-        or (function == "/" and parts[0] == _ZERO)
-        or (function == "^" and parts[0] == _ZERO and parts[1][0] > 0)
-    ):
-        return _ZERO
+        return ZERO if parts == [ZERO] else _NOT_NEGATIVE if never_negative else _ANY
+    function = FUNCTIONS[node.function]
+    if ZERO in parts and function.vanishes and function.vanishes(*parts):
+        return ZERO
     if all(low == high for low, high in parts):
         with np.errstate(all="ignore"):
-            value = float(ex.FUNCTIONS[function](*(low for low, _ in parts)))
+            value = float(function(*(low for low, _ in parts)))
         return _ANY if math.isnan(value) else (value, value)
-    keeps_sign = never_negative and function not in ("-", "neg", "log", "sin", "cos")
-    return _NOT_NEGATIVE if keeps_sign or function in ("exp", "step") else _ANY
+    keeps_sign = never_negative and function.sign == "keeps"
+    return _NOT_NEGATIVE if keeps_sign or function.sign == "never negative" else _ANY

@@ -8,8 +8,10 @@ from html import escape
 from abm import Scenario
 from abm.scenario import expression as ex
 from abm.scenario.disease import Rule
+from abm.scenario.functions import FUNCTIONS
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly each form binds
+_COUNTING = ex.Count | ex.Mix | ex.Contacts | ex.Among
 _GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
@@ -57,14 +59,28 @@ class Equations:
         self.place |= {"other": "o", "other_age": "b"}
         kept = {"home": self.trips, "city": len(scenario.cities) > 1, "age": bool(scenario.ages)}
         self.axes = [axis for axis in kept if kept[axis]]
+        journeys, cities = scenario.journeys, len(scenario.cities)
+        self.travellers = {state for journey in journeys for state in journey.states}
+        self.visitors = {s for j in journeys if (j.target >= cities).any() for s in j.states}
+        self.formulas = {
+            name: formula
+            for name, formula in scenario.parameters.written_out.items()
+            if any(isinstance(part, _COUNTING) for part in ex.walk(formula))
+            and any(name in ex.parameter_names(rule.rate) for rule in scenario.disease.rules)
+        }
 
     def __iter__(self) -> Iterator[list[str]]:
         """Yield each equation as pieces, between which a line may break."""
-        for number in range(len(self.scenario.disease.compartments)):
-            people = self._people(number, self.place)
-            terms = [*self._gains(number), *self._losses(number), *self._transport(number)]
+        for number, (state, _) in enumerate(self.scenario.disease.compartments):
+            place = self.place if "home" in self._axes(state) else self.place | {"home": "c"}
+            people = self._people(number, place)
+            parts = self._gains, self._losses, self._transport
+            terms = [term for part in parts for term in part(number, place)]
             change = f"<mfrac>{_row('<mi>d</mi>', people)}{_row('<mi>d</mi><mi>t</mi>')}</mfrac>"
             yield _equation(change, terms)
+        for name, formula in self.formulas.items():
+            symbol = self._parameter(ex.Parameter(name), self.place)
+            yield _equation(symbol, [("+", self._written(formula, self.place))])
         yield from self._travel()
 
     def legend(self) -> str:
@@ -80,7 +96,7 @@ class Equations:
             words.append("The index c is the city.")
         if scenario.ages:
             words.append("The index a is the age group.")
-        words.append("N is everyone present.")
+        words += self._species()
         born = any(rule.kind in ("birth", "replace") for rule in scenario.disease.rules)
         if born and (self.trips or scenario.ages):
             words.append("A condition in square brackets is 1 if it holds, and otherwise 0.")
@@ -94,16 +110,32 @@ class Equations:
             words.append("A number in brackets above a state is its stage.")
         if self.trips or self.moves:
             words.append("The rates of travel are the routes', for the state X that travels.")
+        if self.formulas:
+            words.append("A parameter's formula holds unless a city or an intervention changes it.")
         if scenario.scale != 1:
             words.append(f"These are the equations at scale 1; this run has {scenario.scale:g}.")
         if scenario.interventions:
             words.append("They hold between interventions.")
         return " ".join(words)
 
+    def _species(self) -> list[str]:
+        disease = self.scenario.disease
+        others = {"The dead": disease.dead, "Vectors": disease.vectors}
+        others["Reservoirs"] = disease.reservoirs
+        words = [f"{kind}: {', '.join(states)}." for kind, states in others.items() if states]
+        return [*words, "N is the living people present." if words else "N is everyone present."]
+
+    def _axes(self, state: str | None) -> list[str]:
+        """Return a state's axes. Only people have an age, and what never visits is at home."""
+        if state is None or state in self.scenario.disease.people:
+            return self.axes
+        kept = {"city", "home"} if state in self.visitors else {"city"}
+        return [axis for axis in self.axes if axis in kept]
+
     def _people(self, compartment: int, place: dict[str, str]) -> str:
         disease = self.scenario.disease
         state, stage = disease.compartments[compartment]
-        symbol = _name(state, [place[axis] for axis in self.axes])
+        symbol = _name(state, [place[axis] for axis in self._axes(state)])
         if disease.stages[state] == 1:
             return symbol
         return f"<msup>{symbol}{_bracketed(f'<mn>{stage + 1}</mn>')}</msup>"
@@ -114,7 +146,8 @@ class Equations:
         factor = "" if rate == ex.ONE and people else self._written(rate, place, _PRODUCT)
         return _product(factor, whole)
 
-    def _gains(self, compartment: int) -> Iterator[tuple[str, str]]:
+    def _gains(self, compartment: int, place: dict[str, str]) -> Iterator[tuple[str, str]]:
+        axes = self._axes(self.scenario.disease.compartments[compartment][0])
         groups: dict[tuple[str, ex.Expression], list[Rule]] = defaultdict(list)
         for rule in self.scenario.disease.rules:
             if rule.target == compartment and rule.kind != "ageing":
@@ -122,28 +155,29 @@ class Equations:
         for (_, rate), rules in groups.items():
             sources = [rule.source for rule in rules if rule.source is not None]
             if rules[0].kind == "change":
-                yield "+", self._flow(rate, sources, self.place)
+                yield "+", self._flow(rate, sources, place)
                 continue
             # A newborn is at home and in the first age group, wherever the one replaced was.
-            only = ["[c = h]"] * self.trips + ["[a = 1]"] * bool(self.scenario.ages)
-            summed = {"city": "k"} if self.trips and sources else {}
-            summed |= {"age": "g"} if self.scenario.ages and sources else {}
-            flow = self._flow(rate, sources, self.place | summed)
+            only = ["[c = h]"] * ("home" in axes) + ["[a = 1]"] * ("age" in axes)
+            summed = {"city": "k"} if "home" in axes and sources else {}
+            summed |= {"age": "g"} if "age" in axes and sources else {}
+            flow = self._flow(rate, sources, place | summed)
             marks = [f"<mtext>{text}</mtext>" for text in only]
             yield "+", _product(*marks, _sum_over(*summed.values()), flow)
 
-    def _losses(self, compartment: int) -> Iterator[tuple[str, str]]:
+    def _losses(self, compartment: int, place: dict[str, str]) -> Iterator[tuple[str, str]]:
         for rule in self.scenario.disease.rules:
             if rule.source == compartment and rule.kind != "ageing":
-                yield "−", self._flow(rule.rate, [compartment], self.place)
+                yield "−", self._flow(rule.rate, [compartment], place)
 
-    def _transport(self, compartment: int) -> Iterator[tuple[str, str]]:
-        if any(rule.kind == "ageing" for rule in self.scenario.disease.rules):
+    def _transport(self, compartment: int, place: dict[str, str]) -> Iterator[tuple[str, str]]:
+        disease = self.scenario.disease
+        if any(rule.kind == "ageing" and rule.source == compartment for rule in disease.rules):
             for sign, age in (("+", ",a−1"), ("−", "a")):
-                people = self._people(compartment, self.place | {"age": age})
+                people = self._people(compartment, place | {"age": age})
                 yield sign, _product(_name("ageing", [age.lstrip(",")]), people)
-        if self.trips or self.moves:
-            yield "+", _row(_name("travel"), _bracketed(self._people(compartment, self.place)))
+        if disease.compartments[compartment][0] in self.travellers:
+            yield "+", _row(_name("travel"), _bracketed(self._people(compartment, place)))
 
     def _travel(self) -> Iterator[list[str]]:
         def people(home: str, city: str) -> str:
@@ -189,17 +223,28 @@ class Equations:
             case ex.Call("+", (ex.Call("*", (ex.Parameter() as base, _)), ex.Parameter(name))) if (
                 name == f"{base.name}(offset)"  # how `Parameters` writes out one that varies
             ):
+                if base.name in self.formulas:
+                    return self._named(base, place)
                 return _row(self._parameter(base, place), of_time), _ATOM
+            case ex.Call("*", (ex.Parameter() as base, _)) if base.name in self.formulas:
+                return self._named(base, place)
             case ex.Call():
                 return self._call(node, place)
         return self._summed(node, place), _SUM
 
+    def _named(self, node: ex.Parameter, place: dict[str, str]) -> tuple[str, int]:
+        """Return a parameter that holds counts; as its formula where they are one age group's."""
+        if "met" in place:
+            return self._form(self.formulas[node.name], place)
+        return self._parameter(node, place), _ATOM
+
     def _summed(self, node: ex.Mix | ex.Contacts | ex.Among, place: dict[str, str]) -> str:
         if isinstance(node, ex.Among):
-            over = ["o"] * self.trips + ["b"] * bool(self.scenario.ages)
+            axes = self._axes(node.state)
+            over = ["o"] * ("home" in axes) + ["b"] * ("age" in axes)
             met = {"home": "o", "city": place["city"], "age": "b"}
-            weight = _name(node.state or "N", [met[axis] for axis in self.axes])
-            inner = place | {"other": "o" if self.trips else place["city"]}
+            weight = _name(node.state or "N", [met[axis] for axis in axes])
+            inner = place | {"other": "o" if "home" in axes else place["city"]}
         elif isinstance(node, ex.Mix):
             over = ["j" if place["city"] in "ck" else f"{place['city']}′"]
             weight, inner = _name("mix", [place["city"], *over]), place | {"city": over[0]}
@@ -211,7 +256,7 @@ class Equations:
 
     def _parameter(self, node: ex.Parameter, place: dict[str, str]) -> str:
         parameters = self.scenario.parameters
-        varies = parameters.axes(node)
+        varies = parameters.axes(node) | parameters.axes(self.formulas.get(node.name, node))
         if "city" not in self.axes:
             varies &= {"age", "other_age"}
         letter = _GREEK.get(node.name, node.name)
@@ -239,6 +284,8 @@ class Equations:
             case "^":
                 return f"<msup>{part(0, _ATOM)}{part(1)}</msup>", _POWER
         arguments = _operator(",").join(map(part, range(len(node.arguments))))
+        if fences := FUNCTIONS[node.function].fences:
+            return _row(_operator(fences[0]), arguments, _operator(fences[1])), _ATOM
         return _row(_name(node.function), _bracketed(arguments)), _ATOM
 
 

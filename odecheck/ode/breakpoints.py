@@ -7,6 +7,7 @@ import numpy as np
 
 from abm import limits
 from abm.scenario import expression as ex
+from abm.scenario.functions import FUNCTIONS
 from abm.scenario.parameters import AXES, Values
 
 _SAMPLES = 1024
@@ -57,18 +58,16 @@ class _Search:
         if not ex.is_timed(node):
             return np.zeros(0)
         if (node, sharpened) not in self._seen:
-            function = node.function if isinstance(node, ex.Call) else None
+            function = FUNCTIONS[node.function] if isinstance(node, ex.Call) else None
             inner = [
-                self.visit(
-                    part, sharpened or function in ("exp", "^") or (function, at) == ("/", 1)
-                )
+                self.visit(part, sharpened or bool(function and at in function.sharpens))
                 for at, part in enumerate(ex.children(node))
             ]
             found = np.concatenate([np.zeros(0), *inner])
             if label := self._label(node):
                 before, after = self._changes(label, np.union1d(self._grid, found))
                 found = np.concatenate([found, before, after])
-                if sharpened or function not in ("sin", "cos", "*"):
+                if sharpened or not function or function.edge != "turn":
                     self.stops.append(after)
             self._seen[node, sharpened] = found
         return self._seen[node, sharpened]
@@ -77,13 +76,13 @@ class _Search:
         """Return the function that gives a node's labels [time, place], if it has any."""
         if isinstance(node, ex.Series):
             return lambda times: _piece(node, times)[:, None]
-        if not isinstance(node, ex.Call) or node.function not in _LABELS:
+        if not isinstance(node, ex.Call) or not (piece := FUNCTIONS[node.function].piece):
             return None
         counting = ex.Count | ex.Mix | ex.Contacts | ex.Among
         if any(isinstance(part, counting) for part in ex.walk(node)):
             return None
         arguments = node.arguments
-        if node.function == "*" and not all(map(ex.is_timed, arguments)):
+        if FUNCTIONS[node.function].edge == "turn" and not all(map(ex.is_timed, arguments)):
             return None
         places = distinct_values(node, self._values)
 
@@ -94,7 +93,7 @@ class _Search:
                 return (part.at(times) if isinstance(part, ex.Series) else times)[:, None]
 
             with np.errstate(all="ignore"):
-                found = _LABELS[node.function](*(ex.evaluate(part, leaf) for part in arguments))
+                found = piece(*(ex.evaluate(part, leaf) for part in arguments))
             return np.nan_to_num(found + np.zeros((len(times), 1)))
 
         return label
@@ -119,15 +118,3 @@ class _Search:
 def _piece(series: ex.Series, times: np.ndarray) -> np.ndarray:
     turns, times = np.divmod(times, series.period) if series.period else (0, times)
     return turns * (len(series.times) + 1) + np.searchsorted(series.times, times, "right")
-
-
-_LABELS: dict[str, Callable[..., Any]] = {
-    "step": lambda a: a >= 0,
-    "min": np.less,
-    "max": np.less,
-    "mod": np.floor_divide,
-    "sin": lambda a: np.floor(a / np.pi - 0.5),
-    "cos": lambda a: np.floor(a / np.pi),
-    "^": lambda a, b: a >= 0,
-    "*": lambda a, b: (a >= 0) + 2 * (b >= 0),
-}

@@ -7,28 +7,10 @@ from typing import Any
 import numpy as np
 
 from abm.scenario import expression as ex
+from abm.scenario.functions import FUNCTIONS, Function
 from abm.scenario.parameters import Values
 
 Partials = dict[int, Any]
-
-# The derivatives of each function by its arguments, given its value and then the arguments.
-_SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
-    "+": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
-    "-": (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
-    "*": (lambda y, a, b: b, lambda y, a, b: a),
-    "/": (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
-    "^": (
-        lambda y, a, b: np.where(b == 0, 0.0, b * a ** (b - 1)),
-        lambda y, a, b: np.where(y == 0, 0.0, y * np.log(a)),
-    ),
-    "neg": (lambda y, a: -1.0,),
-    "exp": (lambda y, a: y,),
-    "log": (lambda y, a: 1 / a,),
-    "sqrt": (lambda y, a: 0.5 / y,),
-    "sin": (lambda y, a: np.cos(a),),
-    "cos": (lambda y, a: -np.sin(a),),
-    "mod": (lambda y, a, b: 1.0, lambda y, a, b: -np.floor(a / b)),
-}
 
 
 @dataclass(frozen=True)
@@ -63,7 +45,7 @@ class Formula:
         self._constants: list[tuple[int, ex.Expression]] = []
         self._clocks: list[tuple[int, ex.Time | ex.Series]] = []
         self._inputs: list[int] = []
-        self._steps: list[tuple[int, str, tuple[int, ...]]] = []
+        self._steps: list[tuple[int, Function, tuple[int, ...]]] = []
         self.reads: list[np.ndarray] = []
         self._add(node)
         self.constant = ex.is_constant(node)
@@ -78,7 +60,7 @@ class Formula:
         if constant:
             self._constants.append((slot, node))
         elif isinstance(node, ex.Call):
-            self._steps.append((slot, node.function, inner))
+            self._steps.append((slot, FUNCTIONS[node.function], inner))
         elif isinstance(node, ex.Time | ex.Series):
             self._clocks.append((slot, node))
         else:
@@ -100,7 +82,7 @@ class Formula:
         for slot, positions in zip(self._inputs, self.reads, strict=True):
             slots[slot] = aggregates.take(positions, axis=-1)
         for slot, function, inner in self._steps:
-            slots[slot] = ex.FUNCTIONS[function](*[slots[part] for part in inner])
+            slots[slot] = function.value(*[slots[part] for part in inner])
         return slots
 
     def value(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> Any:
@@ -118,18 +100,19 @@ class Formula:
         return [found[len(slots) - 1].get(slot, np.float64(0)) for slot in self._inputs]
 
 
-def _chain(function: str, value: Any, arguments: list[Any], known: list[Partials]) -> Partials:
+def _chain(function: Function, value: Any, arguments: list[Any], known: list[Partials]) -> Partials:
     """Return the partials of a call from those of its arguments."""
     result: Partials = {}
-    if function in ("min", "max"):
-        # At a tie, take the derivative on the side where counts rise: they cannot fall below 0.
-        tie, first = arguments[0] == arguments[1], value == arguments[0]
-        for key in known[0].keys() | known[1].keys():
-            a, b = (partials.get(key, 0.0) for partials in known)
-            result[key] = np.where(tie, ex.FUNCTIONS[function](a, b), np.where(first, a, b))
-    elif function != "step":
-        for slope, partials in zip(_SLOPES[function], known, strict=True):
-            factor = slope(value, *arguments) if partials else None
+    for slope, partials in zip(function.slopes, known, strict=True):
+        if slope and partials:
+            factor = slope(value, *arguments)
             for key, partial in partials.items():
-                result[key] = result.get(key, 0.0) + factor * partial
+                # The argument that min() passes over adds nothing, even with an infinite slope.
+                kept = np.where(factor == 0, 0.0, partial) if function.tie else partial
+                result[key] = result.get(key, 0.0) + factor * kept
+    if function.tie:
+        # At a corner, take the derivative on the side where counts rise: they cannot fall below 0.
+        tie = function.tie(*arguments)
+        for key, partial in result.items():
+            result[key] = np.where(tie, function(*(own.get(key, 0.0) for own in known)), partial)
     return result

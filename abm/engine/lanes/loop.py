@@ -29,7 +29,7 @@ NEXT, INFECTED, CASES, FIRED, COUNTS = range(12, 17)
 # Every step works out every rate, so past this size the tree kernel is faster.
 MOST_CHANNELS, MOST_TERMS = 64, 1000
 
-_ARITHMETIC = {op.ADD: "fadd", op.SUBTRACT: "fsub", op.MULTIPLY: "fmul", op.DIVIDE: "fdiv"}
+_EMITTERS = {code: function.lanes for code, function in op.FUNCTION_OF.items() if function.lanes}
 
 
 class Shape(NamedTuple):
@@ -62,7 +62,7 @@ def fits(channels: Channels) -> bool:
         len(channels.table) <= MOST_CHANNELS
         and len(terms.table) + len(terms.addends) <= MOST_TERMS
         and terms.slots == len(channels.infected)
-        and operations.max() <= op.SQRT
+        and np.isin(operations[operations > op.GUARD], list(_EMITTERS)).all()
         and not (terms.table["depends"] & op.TIMED).any()
     )
 
@@ -187,22 +187,9 @@ class _Step:
                 for row in range(left, right)
             )
         x, y = self.term(left), self.term(right)
-        if operation in _ARITHMETIC:
-            return getattr(build, _ARITHMETIC[operation])(x, y)
         if operation == op.GUARD:
             return build.select(build.fcmp_ordered(">", y, self.zero), x, self.zero)
-        if operation == op.NEGATE:
-            return build.fneg(x)
-        if operation == op.SQRT:
-            return vectors.call("sqrt", x)
-        if operation == op.STEP:
-            chosen = build.select(
-                build.fcmp_ordered("<", x, self.zero), self.zero, vectors.constant(1.0)
-            )
-        else:
-            first = build.fcmp_ordered("<" if operation == op.MINIMUM else ">", x, y)
-            chosen = build.select(first, x, y)
-        return build.select(build.fcmp_unordered("uno", x, y), vectors.constant(math.nan), chosen)
+        return _EMITTERS[operation](vectors, *(x, y)[: op.FUNCTION_OF[operation].arity])
 
     def rates(self) -> Iterator[Any]:
         """Yield each channel's rate. A factor counts as 0 where nobody is exposed to it."""

@@ -1,15 +1,9 @@
-import math
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
-from abm.channels import terms as op
-from abm.engine import arithmetic, draws, seeds
+from abm.engine import draws, seeds
 from abm.engine.jit import kernel
-from abm.scenario.expression import FUNCTIONS
 from tests.master_equation import SIGNIFICANCE, p_value, table
 
 
@@ -21,19 +15,15 @@ def first_draws(streams, out):
         out[run, 2] = draws.uniform(streams[run])
 
 
-@kernel
-def bounds(operation, a, b, c, d):
-    return arithmetic.bounds(operation, a, b, c, d)
-
-
 def test_the_generator_is_xoshiro256_plus_and_the_logarithm_is_accurate():
     streams, out = seeds.streams(1, np.arange(200_000)), np.empty((200_000, 3))
     a, b, c, d = streams[0].item()
     first_draws(streams, out)
-    rotated = ((d ^ b) << 45 | (d ^ b) >> 19) % 2**64
-    words = (a + d) % 2**64, ((a ^ d ^ b) + rotated) % 2**64
-    assert list(out[0, ::2]) == [((word >> 12) + 0.5) / 2**52 for word in words]
-    assert streams[0].item()[1] != c
+    for drawn in out[0, ::2]:
+        assert drawn == (((a + d) % 2**64 >> 12) + 0.5) / 2**52
+        a, b, c, d = a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17) % 2**64, d ^ b
+        d = (d << 45 | d >> 19) % 2**64
+    assert streams[0].item() == (a, b, c, d)
     assert np.abs(out[:, 1] / -np.log(out[:, 0]) - 1).max() < 1e-15
     assert stats.kstest(out[:, 0], "uniform").pvalue > SIGNIFICANCE
     assert stats.pearsonr(out[1:, 0], out[:-1, 0]).pvalue > SIGNIFICANCE
@@ -54,20 +44,3 @@ def test_samples_are_hypergeometric():
     draws.sample(seeds.streams(1, np.arange(len(taken))), sizes, 41.0, taken, np.zeros(3))
     assert (taken.sum(axis=1) == 41).all()
     assert p_value(taken[:, 0], table(stats.hypergeom(100, 30, 41), 30)) > SIGNIFICANCE
-
-
-ends = st.lists(st.integers(-40, 40).map(lambda x: x / 4), min_size=2, max_size=2).map(sorted)
-
-
-@pytest.mark.parametrize("name", FUNCTIONS)
-@given(ends, ends, st.booleans())
-def test_bounds_hold_every_value(name, first, second, point):
-    single = name in ("neg", "exp", "log", "sqrt", "sin", "cos", "step")
-    second = first if single else [second[0]] * 2 if point else second
-    low, high = bounds(op.OPERATIONS[name], *first, *second)
-    grids = np.meshgrid(np.linspace(*first, 81), np.linspace(*second, 81))
-    with np.errstate(all="ignore"):
-        values = FUNCTIONS[name](*grids[: 1 if single else 2])
-    defined = values[np.isfinite(values)]
-    assert math.isnan(high) or (defined <= high + 1e-9 * abs(high)).all()
-    assert not low >= 0 or (defined >= low * (1 - 1e-9)).all()

@@ -31,6 +31,7 @@ def value(text):
         ("min(3, 1, 2) + max(1, 4)", 5),
         ("mod(-1, 7) + step(0) + step(-0.1)", 7),
         ("exp(log(2)) + sqrt(9) + sin(pi / 2) + cos(0)", 7),
+        ("abs(-2) + floor(-0.5) + tanh(log(3))", 1.8),
         ("lambda * β + exp", 30),
     ],
 )
@@ -67,12 +68,13 @@ def test_a_users_name_wins_over_a_built_in_one():
         ("among(beta, 1)", "needs a state"),
         ("beta.real", "a dot belongs only"),
         ("__import__('os')", "unknown function"),
+        ("neg(1)", "unknown function"),
         ("1e999", "too large"),
         ("(" * 500 + "1" + ")" * 500, "levels in an expression"),
         ("-" * 500 + "1", "levels in an expression"),
         ("1+" * 6000 + "1", "characters in an expression"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_fault_is_explained(text, message):
     with pytest.raises(ScenarioError, match=message):

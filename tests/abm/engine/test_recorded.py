@@ -1,0 +1,74 @@
+"""Histories recorded from the first release. A change here needs a new ENGINE_VERSION."""
+
+import pytest
+
+import abm
+from tests.builders import build, sis, town
+
+TERM = {"times": [0, 0.6], "values": [3, 1], "period": 1}
+RAMP = {"times": [1, 3, 6], "values": [1, 4, 2], "interpolation": "linear"}
+AGES = {"groups": ["a", "b"], "shares": [1, 2], "widths": [5], "contacts": [[3, 1], [0.5, 2]]}
+CAMPAIGNS = [
+    {"at": 1, "until": 2, "every": 3, "multiply": {"beta": 0.2}},
+    {"at": 2.5, "move": "S -> I", "count": 3},
+    {"at": 4, "move": "I -> S", "fraction": 0.5},
+]
+TRAITS = {
+    name: {"distribution": "gamma", "shape": 2} for name in ("susceptibility", "infectiousness")
+}
+
+
+def forced(rate, people=300, **keys):
+    transitions = [f"S -> I : {rate}", "I -> S : 1", "* -> new S : 0.05"]
+    return build("SI", "I", transitions, town(people, I=people // 10), **keys)
+
+
+def mixing():
+    cities = {"A": {"population": 200, "initial": {"I": 20}}, "B": {"population": 100}}
+    return build(
+        "SI",
+        "I",
+        ["S -> I : mix((2 + cos(t)) * I / N)", "I -> S : 1"],
+        cities,
+        mixing={"matrix": {"A": {"A": 1, "B": 0.2}, "B": {"A": 0.3, "B": 1}}},
+        routes=[{"from": "A", "to": "B", "rate": "t / 20", "return": 2}],
+    )
+
+
+MODELS = {
+    "waves": lambda: forced("(2 + sin(3 * t) * cos(t)) * I / N"),
+    "powers of time": lambda: forced("(1 + (t - 3) ^ 2 / 9 + 2 ^ -t + sqrt(t)) * I / N"),
+    "decay": lambda: forced("(exp(-t) + log(3 + t) + 1 / (1 + t)) * I / N"),
+    "weeks": lambda: forced("(1 + 2 * step(0.7 - mod(t, 1)) + max(0, min(t - 2, 1))) * I / N"),
+    "series": lambda: forced("(term + ramp) * I / N", series={"term": TERM, "ramp": RAMP}),
+    "lanes": lambda: forced("min(sqrt(I), 9) / 9 + max(-I + 50, 0) / 90 + step(I - 99) / 5"),
+    "powers of counts": lambda: forced("(I / N) ^ 0.8 + log(1 + I) * exp(-I / 50) + mod(I, 3)"),
+    "ages and stages": lambda: forced("contacts(I / N)", ages=AGES, stages={"I": 3}),
+    "mixing": mixing,
+    "interventions": lambda: sis(300, 3, 30, interventions=CAMPAIGNS),
+    "traits": lambda: sis(300, 3, 30, individuals=TRAITS),
+    "leap": lambda: forced("(2 + sin(t)) * I / N", 100_000),
+}
+
+
+# The events, the peaks and the final sizes of two runs.
+RELEASED = {
+    "waves": [2203, 2181, 162, 163, 1122, 1108],
+    "powers of time": [3302, 3347, 257, 262, 1734, 1763],
+    "decay": [2414, 2554, 183, 181, 1238, 1319],
+    "weeks": [2880, 3008, 233, 233, 1490, 1560],
+    "series": [3664, 3711, 259, 261, 1906, 1932],
+    "lanes": [2730, 2730, 181, 180, 1407, 1399],
+    "powers of counts": [3144, 3088, 195, 199, 1621, 1597],
+    "ages and stages": [6034, 5858, 208, 206, 1546, 1509],
+    "mixing": [3033, 3103, 235, 233, 1343, 1363],
+    "interventions": [2073, 1952, 216, 202, 1121, 1048],
+    "traits": [2440, 2401, 200, 181, 1290, 1264],
+    "leap": [735735, 733054, 59737, 59679, 380659, 379215],
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_history_is_the_released_one(name):
+    runs = abm.simulate(MODELS[name](), 2, 1, [8], method="leap" if name == "leap" else "exact")
+    assert [*runs.n_events, *runs.peak, *runs.final_size] == RELEASED[name]
