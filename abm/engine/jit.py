@@ -1,22 +1,16 @@
-"""Compile with Numba, caching the machine code in a folder of our own.
+"""Compile with Numba, keeping the machine code in the engine's cache."""
 
-Numba checks a cached function against its own file alone, not those of the functions it calls.
-The folder is therefore named by a hash of all the engine's source, so no upgrade finds stale
-code, and it lies outside the package, which may be read-only.
-"""
-
-import atexit
-import functools
-import hashlib
-import os
-import shutil
-import tempfile
+import inspect
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import extending
+from numba.core import caching, compiler, serialize
+
+from abm.engine import cache
 
 # Numba's own annotations know neither these options nor that a call leaves out the context.
 _njit: Any = numba.njit
@@ -28,40 +22,36 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NO_ALLOCATION = {"_nrt": False}
 
 
-@functools.cache
-def cache_root() -> Path:
-    """Return the first writable folder of FADEOUT_CACHE, the user's cache, or a temporary one."""
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for folder in filter(None, (os.environ.get("FADEOUT_CACHE"), os.path.join(user, "fadeout"))):
-        try:
-            os.makedirs(folder, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return Path(folder)
-    folder = tempfile.mkdtemp(prefix="fadeout-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+class _Cache(caching.NullCache):
+    """Takes the place of Numba's cache for one function.
 
+    That one checks a function against its own file alone, not those of the functions it calls,
+    runs whatever a damaged file holds, and fails when the disk is full.
+    """
 
-@functools.cache
-def cache_folder() -> Path:
-    """Return the folder for the code of this very source."""
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256(numba.__version__.encode())
-    for folder in ("channels", "engine"):
-        for path in sorted((package / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return cache_root() / digest.hexdigest()[:16]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _entry(self, signature: Any, codegen: Any) -> tuple[str, object]:
+        function = self._function
+        source = Path(inspect.getfile(function)).read_bytes()
+        key = function.__qualname__, function.__module__, source, signature, codegen.magic_tuple()
+        return function.__name__, key
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        code = cache.read(*self._entry(sig, target_context.codegen()))
+        return code and compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:
+            cache.write(*self._entry(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    config: Any = numba.config
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
-    try:
-        return _njit(cache=True, **_OPTIONS, **options)(function)
-    finally:
-        config.CACHE_DIR = usual
+    compiled = _njit(**_OPTIONS, **options)(function)
+    compiled._cache = _Cache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
