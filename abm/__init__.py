@@ -34,21 +34,4 @@ __all__ = [
     "trace",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "EpidemicModel": "abm.agents.model",
-        "Estimate": "abm.estimates",
-        "Event": "abm.agents.person",
-        "History": "abm.agents.history",
-        "Person": "abm.agents.person",
-        "Runs": "abm.results.runs",
-        "Scenario": "abm.scenario.scenario",
-        "Summary": "abm.results.runs",
-        "load": "abm.scenario.files",
-        "load_runs": "abm.results.runs",
-        "simulate": "abm.simulation",
-        "summarise": "abm.simulation",
-        "trace": "abm.agents.history",
-    },
-)
+__getattr__, __dir__ = lazy_names(__name__)

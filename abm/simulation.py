@@ -12,38 +12,23 @@ from abm.engine import ledger as book
 from abm.engine.ensemble import Ensemble, Progress, worker_count
 from abm.engine.ledger import Batch
 from abm.engine.seeds import choose_seed, whole_number
-from abm.errors import ScenarioError, quoted, unknown
+from abm.errors import ScenarioError, unknown
 from abm.results.columns import Columns
 from abm.results.runs import Runs, Summary
-from abm.scenario.scenario import Scenario
+from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 
 METHODS = ("exact", "leap")
 _SUMMARY_CELLS = 2_000_000  # in one batch's outputs
 
 
-def output_times(scenario: Scenario, times: ArrayLike | None) -> np.ndarray:
-    """Return the times to record: 101 over the scenario's duration, by default."""
-    if times is None:
-        return np.linspace(0, scenario.duration, 101)
-    try:
-        grid = np.atleast_1d(np.array(times, dtype=float))
-    except (TypeError, ValueError):
-        grid = np.zeros(0)
-    usable = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
-    if not (usable and grid[0] >= 0 and (np.diff(grid) >= 0).all()):
-        raise ScenarioError(
-            f"the times {quoted(times)} cannot be used. List finite times from 0 up, in order."
-        )
-    return grid
-
-
 def simulate(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     replicates: int = 1,
     seed: int | None = None,
     times: ArrayLike | None = None,
     workers: int | None = None,
     *,
+    until: float | None = None,
     method: str = "exact",
     agents: bool = False,
     stop_at_extinction: bool = False,
@@ -56,20 +41,24 @@ def simulate(
     Replicate k of a seed is one history, whatever the other arguments, `method` apart.
 
     Args:
-        scenario: What to simulate.
+        scenario: What to simulate: a `Scenario`, a file's path or a shipped name.
         replicates: How many runs.
         seed: Drawn, and recorded in the result, if None.
-        times: When to record; the runs end at the last. By default 101 over the duration.
+        times: When to record; the runs end at the last. One number is that one time.
         workers: Threads; by default one for each core.
+        until: In place of `times`, record 101 times up to this; by default up to the duration.
         method: "exact", or "leap" for tau-leaping, which is approximate.
         agents: Track every person, and count them. The result is the same.
         stop_at_extinction: End a run once nothing is infected and no infection can be imported.
         first_replicate: The number of the first run.
         by_stratum: Also keep the count of every stratum.
         progress: Called now and then with the replicates done and their total.
+
+    Returns:
+        The counts and the incidence at each time, and each run's outcomes.
     """
-    job = _Job(scenario, replicates, seed, times, workers, method, first_replicate)
-    columns = Columns(scenario, by_stratum)
+    job = _Job(scenario, replicates, seed, times, until, workers, method, first_replicate)
+    columns = Columns(job.scenario, by_stratum)
     shape = (job.replicates, len(job.times), columns.width)
     limits.require(
         8 * math.prod(shape) + book.LEDGER.itemsize * job.replicates,
@@ -92,19 +81,35 @@ def simulate(
 
 
 def summarise(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     replicates: int = 1,
     seed: int | None = None,
     times: ArrayLike | None = None,
     workers: int | None = None,
     *,
+    until: float | None = None,
     method: str = "exact",
     first_replicate: int = 0,
     progress: Progress | None = None,
 ) -> Summary:
-    """Simulate the runs that `simulate` would, keeping only their moments and outcomes."""
-    job = _Job(scenario, replicates, seed, times, workers, method, first_replicate)
-    columns = Columns(scenario, finer=False)
+    """Simulate the runs that `simulate` would, keeping only their moments and outcomes.
+
+    Args:
+        scenario: What to simulate: a `Scenario`, a file's path or a shipped name.
+        replicates: How many runs.
+        seed: Drawn, and recorded in the result, if None.
+        times: When to record; the runs end at the last. One number is that one time.
+        workers: Threads; by default one for each core.
+        until: In place of `times`, record 101 times up to this; by default up to the duration.
+        method: "exact", or "leap" for tau-leaping, which is approximate.
+        first_replicate: The number of the first run.
+        progress: Called now and then with the replicates done and their total.
+
+    Returns:
+        The mean and standard deviation of the counts at each time, and each run's outcomes.
+    """
+    job = _Job(scenario, replicates, seed, times, until, workers, method, first_replicate)
+    columns = Columns(job.scenario, finer=False)
     shape = (len(job.times), columns.width)
     needed = 8 * math.prod(shape) * 4 * job.workers + book.LEDGER.itemsize * job.replicates
     limits.require(needed, limits.OUTPUT_BYTES, "bytes of output", "Ask for fewer runs or times.")
@@ -130,21 +135,22 @@ class _Job:
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: ScenarioLike,
         replicates: int,
         seed: int | None,
         times: ArrayLike | None,
+        until: float | None,
         workers: int | None,
         method: str,
         first_replicate: int,
     ) -> None:
         if method not in METHODS:
             raise unknown("method", str(method), METHODS)
-        self.scenario, self.method = scenario, method
+        self.scenario, self.method = as_scenario(scenario), method
         self.replicates = whole_number(replicates, "replicates", 1)
         self.first = whole_number(first_replicate, "first_replicate")
         self.seed, self.workers = choose_seed(seed), worker_count(workers)
-        self.times = output_times(scenario, times)
+        self.times = output_times(self.scenario, times, until)
 
     def ensemble(self, columns: Columns, people: bool = False, stop: bool = False) -> Ensemble:
         if self.method == "leap" and (people or self.scenario.traits):

@@ -5,16 +5,10 @@ from typing import TYPE_CHECKING
 from abm.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from experiments import plots as plots
     from experiments.sweeps.correlations import rank_correlations
     from experiments.sweeps.sweep import load_sweep, sweep
 
 __all__ = ["load_sweep", "rank_correlations", "sweep"]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "load_sweep": "experiments.sweeps.sweep",
-        "rank_correlations": "experiments.sweeps.correlations",
-        "sweep": "experiments.sweeps.sweep",
-    },
-)
+__getattr__, __dir__ = lazy_names(__name__)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from abm.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from odecheck import closed_forms as closed_forms
+    from odecheck import extinction as extinction
     from odecheck.endemic.equilibrium import EquilibriumWarning, equilibria
     from odecheck.epidemic.size import final_size, outbreak
     from odecheck.extinction.branching_process import extinction_probability
@@ -44,28 +46,4 @@ __all__ = [
     "validate",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "bifurcation": "odecheck.parametric.bifurcation",
-        "equilibria": "odecheck.endemic.equilibrium",
-        "EquilibriumWarning": "odecheck.endemic.equilibrium",
-        "TheoryWarning": "odecheck.scope",
-        "final_size": "odecheck.epidemic.size",
-        "outbreak": "odecheck.epidemic.size",
-        "r0_alone": "odecheck.reproduction.numbers",
-        "r0_batch": "odecheck.parametric.batch",
-        "r0_grid": "odecheck.parametric.batch",
-        "sensitivity": "odecheck.parametric.elasticities",
-        "threshold": "odecheck.parametric.thresholds",
-        "dfe": "odecheck.reproduction.disease_free",
-        "extinction_probability": "odecheck.extinction.branching_process",
-        "fit": "odecheck.fitting.result",
-        "from_dfe": "odecheck.reproduction.disease_free",
-        "mean_extinction_time": "odecheck.extinction.exact",
-        "r0": "odecheck.reproduction.numbers",
-        "solve": "odecheck.ode.trajectory",
-        "linear_noise": "odecheck.ode.linear_noise",
-        "validate": "odecheck.verdict.validate",
-    },
-)
+__getattr__, __dir__ = lazy_names(__name__)

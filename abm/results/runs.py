@@ -118,10 +118,11 @@ class Outcomes:
         return self._labelled(table)
 
     def __repr__(self) -> str:
+        recorded = "recorded only at" if len(self.times) == 1 else "to"
         return (
             f"<{type(self).__name__}: {len(self.replicates):,} "
             f"{'approximate (tau-leaping)' if self.approximate else 'exact'} runs of "
-            f"{self.scenario.source!r} to t = {self.times[-1]:g}, seed {self.seed}>"
+            f"{self.scenario.source!r} {recorded} t = {self.times[-1]:g}, seed {self.seed}>"
         )
 
     def _repr_html_(self) -> str:
@@ -269,7 +270,14 @@ class Runs(Outcomes):
 
 
 def load_runs(path: str | os.PathLike[str]) -> Runs:
-    """Open runs that `Runs.save` wrote, in this release or an earlier one."""
+    """Open runs that `Runs.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The runs, with the scenario that made them.
+    """
     scenario, made, arrays = archive.read(path)
     try:
         fields = {key: made[key] for key in ("seed", "method", "version", "engine_version")}

@@ -32,17 +32,4 @@ __all__ = [
     "plot_sweep_scatter",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "plot_cases": "experiments.plots.runs",
-        "plot_cities": "experiments.plots.runs",
-        "plot_correlations": "experiments.plots.sweep",
-        "plot_flow_diagram": "experiments.plots.diagram",
-        "plot_network": "experiments.plots.network",
-        "plot_states": "experiments.plots.runs",
-        "plot_sweep_curve": "experiments.plots.sweep",
-        "plot_sweep_heat_map": "experiments.plots.sweep",
-        "plot_sweep_scatter": "experiments.plots.sweep",
-    },
-)
+__getattr__, __dir__ = lazy_names(__name__)

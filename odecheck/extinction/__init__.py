@@ -25,16 +25,4 @@ __all__ = [
     "trough_fadeout",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "branching": "odecheck.extinction.branching_process",
-        "extinction_times": "odecheck.extinction.survival",
-        "local_fadeouts": "odecheck.extinction.local",
-        "master_equation": "odecheck.extinction.exact",
-        "minor_outbreaks": "odecheck.extinction.minor",
-        "persistence": "odecheck.extinction.fleming_viot",
-        "rare_extinction": "odecheck.extinction.splitting",
-        "trough_fadeout": "odecheck.extinction.trough",
-    },
-)
+__getattr__, __dir__ = lazy_names(__name__)
