@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from abm import Scenario
+    from abm.scenario.disease import Transition
 
 # Lengths are in inches.
 _LETTER, _LINE, _HEIGHT = 0.072, 0.16, 0.5
@@ -24,6 +25,7 @@ class _Arrow:
     source: int | None
     target: int | None
     lines: list[str]
+    shedding: bool = False
 
     @property
     def ends(self) -> list[int]:
@@ -41,27 +43,51 @@ class _Arrow:
 
     @property
     def width(self) -> float:
-        return _LETTER * max(map(len, self.lines))
+        return _LETTER * max(map(len, self.lines), default=0)
 
 
 def _arrows(scenario: "Scenario") -> tuple[list[_Arrow], list[str]]:
     """Return an arrow for each pair of ends, and a sentence for each `*` transition."""
-    rates: dict[tuple[int | None, int | None], list[str]] = defaultdict(list)
-    sentences = []
+    rates: dict[tuple[int | None, int | None, bool], list[str]] = defaultdict(list)
+    sentences, disease = [], scenario.disease
+    anyone = "Anyone" if disease.living == disease.states else "Any living person"
     position = {state: number for number, state in enumerate(scenario.states)}
-    for transition in scenario.disease.transitions:
+    for transition in disease.transitions:
         rate, target = textwrap.shorten(transition.text, 110), transition.target
         replaced = transition.kind == "replace"
         if transition.name.startswith("*"):
             fate = f"becomes {target}" if transition.kind == "change" else "dies"
             fate += f" and is replaced by a newborn {target}" * replaced
-            sentences.append(f"Anyone {fate}, at rate {rate}")
-        else:
-            source = position[transition.sources[0]] if transition.sources else None
-            ends = source, None if replaced or target is None else position[target]
-            text = "+ " * bool(rates[ends]) + rate + f" (replaced by a new {target})" * replaced
-            rates[ends] += textwrap.wrap(text, 24)
-    return [_Arrow(*ends, lines) for ends, lines in rates.items()], sentences
+            sentences.append(f"{anyone} {fate}, at rate {rate}")
+            continue
+        shedders = _shedders(scenario, transition)
+        sources = [position[state] for state in shedders or transition.sources]
+        end = None if replaced or target is None else position[target]
+        key = sources[0] if sources else None, end, bool(shedders)
+        text = "+ " * bool(rates[key]) + rate + f" (replaced by a new {target})" * replaced
+        staged = transition.any_stage and disease.stages[transition.sources[0]] > 1
+        rates[key] += textwrap.wrap(text + " (at any stage)" * staged, 24)
+        for source in sources[1:]:  # the rate is the sum for them all, so it is written once
+            rates.setdefault((source, end, True), [])
+    return [_Arrow(a, b, lines, shed) for (a, b, shed), lines in rates.items()], sentences
+
+
+def _shedders(scenario: "Scenario", transition: "Transition") -> list[str]:
+    """Return the infected states whose counts make a transition add to a reservoir."""
+    from abm.scenario import expression as ex
+
+    if transition.sources or transition.target not in scenario.disease.reservoirs:
+        return []
+    parts = ex.walk(transition.rate)
+    read = {part.state for part in parts if isinstance(part, ex.Count | ex.Among)}
+    return [state for state in scenario.infected if state in read - {transition.target}]
+
+
+def _box_text(scenario: "Scenario", state: str) -> str:
+    disease = scenario.disease
+    kinds = {"dead": disease.dead, "vector": disease.vectors, "reservoir": disease.reservoirs}
+    lines = [style.label(state, 20), *(kind for kind, states in kinds.items() if state in states)]
+    return "\n".join(lines + [f"{disease.stages[state]} stages"] * (disease.stages[state] > 1))
 
 
 def _levels(arrows: list[_Arrow]) -> list[float]:
@@ -96,7 +122,15 @@ def _ports(arrows: list[_Arrow], width: float) -> dict[tuple[int, int], float]:
 
 
 def plot_flow_diagram(scenario: "Scenario", ax: "Axes | None" = None) -> "Axes":
-    """Draw the states in a row, with an arrow and its rate for each transition."""
+    """Draw the states in a row, with an arrow and its rate for each transition.
+
+    Args:
+        scenario: Whose states and transitions to draw.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
     from matplotlib.colors import to_rgba
     from matplotlib.patches import FancyBboxPatch
 
@@ -112,9 +146,8 @@ def plot_flow_diagram(scenario: "Scenario", ax: "Axes | None" = None) -> "Axes":
             "linewidth": 1.8,
         }
         ax.add_patch(FancyBboxPatch(corner, width, _HEIGHT, "round,pad=0,rounding_size=.1", **look))
-        stages = scenario.disease.stages[state]
-        name = style.label(state, 20) + f"\n{stages} stages" * (stages > 1)
-        ax.text(number * pitch, 0, name, ha="center", va="center", size=9 if stages > 1 else 12)
+        name = _box_text(scenario, state)
+        ax.text(number * pitch, 0, name, ha="center", va="center", size=9 if "\n" in name else 12)
     reach = {1: _HEIGHT / 2, -1: _HEIGHT / 2}
     for arrow in (arrow for arrow in arrows if arrow.span == 1):
         left = arrow.ends[0] * pitch + width / 2
@@ -147,7 +180,7 @@ def _draw(ax: "Axes", path: list[tuple[float, float]], arrow: _Arrow, y: float, 
     from matplotlib.path import Path
 
     ax.add_patch(FancyArrowPatch(path=Path(path), arrowstyle="->", mutation_scale=13, color=_INK))
-    ax.patches[-1].set_fill(False)
+    ax.patches[-1].set(fill=False, linestyle="--" if arrow.shedding else "-")
     ax.text(
         (path[0][0] + path[-1][0]) / 2,
         y + 0.04 * side,

@@ -61,16 +61,26 @@ def plot_network(
 ) -> "Axes":
     """Draw each city sized by the people present and coloured by the share who are cases.
 
-    A diamond on a route is the people away on it. `stratum_counts` is the scenario's start by
-    default, and `top` is the share that gets the darkest colour.
+    A diamond on a route is the people away on it. Only living people are counted.
+
+    Args:
+        scenario: Whose cities and routes to draw.
+        stratum_counts: The count in each stratum; by default the scenario's start.
+        ax: The axes to draw on; new ones by default.
+        positions: [city, xy]; by default from coordinates, or else from the routes.
+        top: The share that gets the darkest colour.
+
+    Returns:
+        The axes.
     """
     from matplotlib import colormaps, colors, ticker
 
     strata, count = scenario.strata, len(scenario.cities)
     counts = np.asarray(scenario.initial if stratum_counts is None else stratum_counts)
     points = city_positions(scenario) if positions is None else positions
+    living = counts * strata.living
     people, cases = (
-        part.reshape(strata.shape[0], -1).sum(axis=1) for part in (counts, counts * strata.infected)
+        part.reshape(strata.shape[0], -1).sum(axis=1) for part in (living, living * strata.cases)
     )
     present, ill = (np.bincount(strata.pair_location, part, count) for part in (people, cases))
     share = _share(ill, present)
@@ -100,7 +110,7 @@ def plot_network(
     width, height = np.abs(points).max(axis=0) + margin
     ax.set(xlim=(-width, width), ylim=(-height, height), aspect="equal")
     ax.set_axis_off()
-    if scenario.infected:
+    if scenario.disease.cases:
         bar = ax.figure.colorbar(dots, ax=ax, shrink=0.7, format=ticker.PercentFormatter(1))
         bar.set_label("Cases among those present (blue: none)")
     return ax

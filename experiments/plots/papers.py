@@ -37,8 +37,9 @@ def beside_ode(
     """Draw one state in each city, as runs and as the ODE, counted as at scale 1."""
     scenario = runs.scenario
     column, many = scenario.states.index(state), len(scenario.cities) > 1
+    living = np.isin(scenario.states, scenario.disease.living)
     agents, ode = (
-        counts[..., column] / (counts.sum(axis=-1) if per_head else scenario.scale)
+        counts[..., column] / (counts[..., living].sum(axis=-1) if per_head else scenario.scale)
         for counts in (runs.counts, _solved(scenario, tuple(runs.times)))
     )
     colours = style.PALETTE if many else [style.state_colours(scenario)[state]]
@@ -70,7 +71,7 @@ def equilibrium_cases(scenario: "Scenario", name: str, between: tuple[float, flo
 
 def final_cases(ax: "Axes", runs: "Runs", at: float) -> None:
     """Mark each run's cases at its last time, and the ODE's, above the value `at`."""
-    infected = np.isin(runs.scenario.states, runs.scenario.infected)
+    infected = np.isin(runs.scenario.states, runs.scenario.disease.cases)
     cases = runs.counts[:, -1][..., infected].sum(axis=(1, 2))
     name = f"Agents at t = {runs.times[-1]:,.0f}"
     new = name not in ax.get_legend_handles_labels()[1]

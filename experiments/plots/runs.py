@@ -54,9 +54,19 @@ def plot_states(
     """Draw each state's mean, in one city or in all, with a band over the middle 90% of runs.
 
     A summary, which has no runs, gets no band. Lines end where a stopped run leaves them unknown.
+
+    Args:
+        runs: From `abm.simulate` or `abm.summarise`.
+        city: Where to count; by default in all cities together.
+        states: Those to draw; by default all of people, and none of vectors or reservoirs.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
     """
     ax, colours = style.axes(ax), style.state_colours(runs.scenario)
-    for state in states or runs.scenario.states:
+    disease = runs.scenario.disease
+    for state in (states := states or disease.people):
         paths = _pooled(runs, [state], city)
         ax.plot(runs.times, paths.mean(axis=0), color=colours[state], label=style.label(state))
         if len(paths) > 1:
@@ -66,22 +76,38 @@ def plot_states(
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(ax.lines) // 10)
     alone = len(runs.scenario.cities) == 1
     place = runs.scenario.cities[0] if alone else "All cities" if city is None else city
-    return _finish(ax, runs, "People present", style.label(place, 40))
+    species = " and ".join(dict.fromkeys(disease.species[state] for state in states))
+    quantity = "People present" if set(states) <= set(disease.living) else species.capitalize()
+    return _finish(ax, runs, quantity, style.label(place, 40))
 
 
 def plot_panels(runs: Ensemble) -> list["Axes"]:
-    """Draw `plot_states` for each of a few cities, or for all together, with the cases apart."""
+    """Draw `plot_states` for each of a few cities, or all together, and each group of states."""
     scenario = runs.scenario
-    groups = [group for group in (scenario.infected, style.uninfected(scenario)) if group]
+    groups = list(style.state_groups(scenario).values())
     cities = scenario.cities if len(scenario.cities) <= MOST_PANELS else (None,)
-    panels = iter(style.panels(len(cities) * len(groups), len(groups), (4.4, 2.6)))
+    columns = 2 if len(groups) == 4 else len(groups)
+    panels = iter(style.panels(len(cities) * len(groups), columns, (4.4, 2.6)))
     return [plot_states(runs, city, group, next(panels)) for city in cities for group in groups]
 
 
 def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
-    """Draw the cases in all cities: the first runs one by one, and the mean of them all."""
+    """Draw the cases in all cities: the first runs one by one, and the mean of them all.
+
+    Args:
+        runs: From `abm.simulate` or `abm.summarise`.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> runs = abm.simulate(abm.load("sir"), replicates=5, seed=1)
+        >>> plot_cases(runs).get_ylabel()
+        'Cases (people)'
+    """
     ax, count = style.axes(ax, (7, 3.6)), len(runs.replicates)
-    paths = _pooled(runs, runs.scenario.infected, None)
+    paths = _pooled(runs, runs.scenario.disease.cases, None)
     if len(paths) > 1:
         shown = paths[:MOST_PATHS]
         lines = ax.plot(runs.times, shown.T, color=style.VERMILION, alpha=0.35, linewidth=0.8)
@@ -94,14 +120,23 @@ def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_cities(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
-    """Draw mean prevalence as a heat map with a row a city, in the order that they peak."""
+    """Draw mean prevalence as a heat map with a row a city, in the order that they peak.
+
+    Args:
+        runs: From `abm.simulate` or `abm.summarise`.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
     from matplotlib import colors, ticker
 
     scenario = runs.scenario
     counts = runs.counts if hasattr(runs, "counts") else runs.mean[None]
-    infected = np.isin(scenario.states, scenario.infected)
-    cases = np.ma.filled(counts[..., infected].sum(axis=-1), 0).mean(axis=0)
-    people = np.ma.filled(counts.sum(axis=-1).mean(axis=0), 0)
+    living = np.isin(scenario.states, scenario.disease.living)
+    ill = living & np.isin(scenario.states, scenario.disease.cases)
+    cases = np.ma.filled(counts[..., ill].sum(axis=-1), 0).mean(axis=0)
+    people = np.ma.filled(counts[..., living].sum(axis=-1).mean(axis=0), 0)
     share = np.divide(cases, people, out=np.zeros_like(cases), where=people > 0).T
     rows = np.argsort(-share.max(axis=1), kind="stable")[:MOST_CITIES]
     rows = rows[np.argsort(np.where(share.any(axis=1), share.argmax(axis=1), np.inf)[rows])]

@@ -53,12 +53,26 @@ def uninfected(scenario: "Scenario") -> list[str]:
     return [state for state in scenario.states if state not in scenario.infected]
 
 
+def state_groups(scenario: "Scenario") -> dict[str, tuple[str, ...]]:
+    """Return the states that can share a scale, under the name of what they count."""
+    disease, infected = scenario.disease, scenario.infected
+    groups = {
+        "Cases": disease.cases,
+        "People": tuple(state for state in disease.people if state not in infected),
+        "Infected vectors": tuple(state for state in disease.vectors if state in infected),
+        "Vectors": tuple(state for state in disease.vectors if state not in infected),
+        "Amount in reservoirs": disease.reservoirs,
+    }
+    return {quantity: states for quantity, states in groups.items() if states}
+
+
 def state_colours(scenario: "Scenario") -> dict[str, str]:
     """Return each state's colour: warm for the infected, cool for the rest."""
     warm = itertools.cycle((VERMILION, ORANGE, PURPLE, "#882255", YELLOW))
     cool = itertools.cycle((BLUE, GREEN, SKY, GREY, "#332288", "#999933"))
     colours = dict(zip(uninfected(scenario), cool, strict=False))
-    colours |= zip(reversed(scenario.infected), warm, strict=False)
+    people_last = sorted(scenario.infected, key=lambda state: state in scenario.disease.cases)
+    colours |= zip(reversed(people_last), warm, strict=False)
     return {state: colours[state] for state in scenario.states}
 
 

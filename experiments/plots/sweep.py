@@ -70,6 +70,15 @@ def plot_sweep_curve(
     """Draw an outcome against the one thing varied, with its intervals and the ODE's value.
 
     R0 = 1 is marked at `thresholds` or, without them, over the step in which R0 passes it.
+
+    Args:
+        summary: From `experiments.sweep` or `experiments.load_sweep`.
+        outcome: A column of the summary.
+        ax: The axes to draw on; new ones by default.
+        thresholds: The values at which R0 is 1.
+
+    Returns:
+        The axes.
     """
     ax = style.axes(ax)
     name = (varied(summary) or summary.attrs["vary"])[0]
@@ -127,7 +136,16 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
 def plot_sweep_heat_map(
     summary: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw an outcome over a grid of two things varied, with the contour of R0 = 1."""
+    """Draw an outcome over a grid of two things varied, with the contour of R0 = 1.
+
+    Args:
+        summary: From `experiments.sweep` or `experiments.load_sweep`.
+        outcome: A column of the summary.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
     from matplotlib import patheffects
 
     ax = style.axes(ax, size=(5.5, 4.2))
@@ -157,7 +175,17 @@ def plot_sweep_heat_map(
 def plot_sweep_scatter(
     summary: "pd.DataFrame", name: str, outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw an outcome against one of several things varied, telling R0 over 1 from under."""
+    """Draw an outcome against one of several things varied, telling R0 over 1 from under.
+
+    Args:
+        summary: From `experiments.sweep` or `experiments.load_sweep`.
+        name: The varied column to put across.
+        outcome: A column of the summary.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     r0 = summary["r0"]
     for chosen, colour, marker, label in (
@@ -176,7 +204,16 @@ def plot_sweep_scatter(
 def plot_correlations(
     table: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw each input's partial rank correlation with an outcome, with its interval."""
+    """Draw each input's partial rank correlation with an outcome, with its interval.
+
+    Args:
+        table: From `experiments.rank_correlations`.
+        outcome: One of the outcomes in it.
+        ax: The axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes(ax)
     rows = table[table["outcome"] == outcome]
     places = np.arange(len(rows))

@@ -16,12 +16,11 @@ MOST_BARS = 20
 
 
 def plot_solution(solution: "Solution") -> list["Axes"]:
-    """Draw the people in each state over time: the uninfected and the cases on their own axes."""
+    """Draw each state over time, with each species' infected and uninfected on their own axes."""
     scenario, people = solution.scenario, solution.counts.sum(axis=1)
     colours = style.state_colours(scenario)
-    both = {"People": style.uninfected(scenario), "Cases": scenario.infected}
-    groups = {quantity: states for quantity, states in both.items() if states}
-    axes = style.panels(len(groups), size=(4.2, 3.2))
+    groups = style.state_groups(scenario)
+    axes = style.panels(len(groups), 3 if len(groups) == 3 else 2, (4.2, 3.2))
     for ax, (quantity, states) in zip(axes, groups.items(), strict=True):
         for state in states:
             column = people[:, scenario.states.index(state)]

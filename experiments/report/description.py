@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from abm import Scenario
+from abm.scenario import expression as ex
 from experiments.plots.diagram import plot_flow_diagram
 from experiments.report.content import Figure, Table
 from experiments.text import counted, number
@@ -14,20 +15,37 @@ MOST_STATES_DRAWN = 24
 def overview(scenario: Scenario) -> str:
     """Return a sentence on the scenario's size."""
     parts = [
-        counted(int(scenario.initial.sum()), "person", "people"),
+        counted(int(scenario.initial[scenario.strata.living].sum()), "person", "people"),
         counted(len(scenario.cities), "city", "cities"),
         counted(len(scenario.routes), "route"),
     ]
+    if vectors := scenario.disease.vectors:
+        total = scenario.initial[scenario.strata.within(vectors)].sum()
+        parts.insert(1, counted(int(total), "vector"))
     parts += [counted(len(scenario.ages), "age group")] * bool(scenario.ages)
     unit = f" Rates are per {scenario.time_unit}." if scenario.time_unit else ""
     return f"{scenario.title or scenario.source}: {', '.join(parts)}.{unit}"
+
+
+def species_notes(scenario: Scenario) -> list[str]:
+    """Say who is counted, if anything but people can hold the infection."""
+    others = [state for state in scenario.infected if state not in scenario.disease.cases]
+    note = (
+        "Infections, cases and peaks count people only. The infection has died out once there is "
+        f"also nothing in {', '.join(others)}."
+    )
+    return [note] if others else []
 
 
 def diagrams(scenario: Scenario | None) -> list[Figure]:
     """Return the flow diagram, unless there is no scenario or it has too many states to draw."""
     if scenario is None or len(scenario.states) > MOST_STATES_DRAWN:
         return []
-    caption = "The states and transitions. A rate is per person, or per city for a birth."
+    disease = scenario.disease
+    each = "person" if disease.people == disease.states else "member of the state that it leaves"
+    caption = f"The states and transitions. A rate is per {each}, or per city for a birth."
+    if any(rule.shedding and rule.source is None for rule in disease.rules):
+        caption += " A dashed arrow is shedding, at a rate per city; nobody moves along it."
     return [Figure("flow_diagram", caption, lambda: plot_flow_diagram(scenario))]
 
 
@@ -55,8 +73,10 @@ def tables(scenario: Scenario) -> list[Table]:
 
 
 def _value(scenario: Scenario, name: str) -> str:
-    if name in scenario.parameters.written_out:
-        return "changes with time"
+    if (formula := scenario.parameters.written_out.get(name)) is not None:
+        counts = any(isinstance(part, ex.Count | ex.Among) for part in ex.walk(formula))
+        causes = ["the counts"] * counts + ["time"] * ex.is_timed(formula)
+        return f"changes with {' and '.join(causes)}" if causes else "depends on person and place"
     values = scenario.values[name]
     if len(np.unique(values)) == 1:
         return number(values.flat[0])
