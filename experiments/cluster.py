@@ -36,7 +36,17 @@ def simulate(
 ) -> "abm.Runs":
     """Return what `abm.simulate` does, with the replicates spread over a Dask cluster.
 
-    `scheduler` is a `dask.distributed.Client`, an address, "local", or None for no cluster.
+    Args:
+        scenario: What to simulate.
+        replicates: How many runs.
+        seed: Drawn, and recorded in the result, if None.
+        times: When to record; by default 101 times over the duration.
+        workers: Processes with `scheduler="local"`, or threads with no scheduler.
+        scheduler: A `dask.distributed.Client`, an address, "local", or None for no cluster.
+        **options: The other keywords of `abm.simulate`.
+
+    Returns:
+        The runs, in order, as one machine would give them.
     """
     if scheduler is None:
         return abm.simulate(scenario, replicates, seed, times, workers, **options)
@@ -59,7 +69,20 @@ def summarise(
     scheduler: Scheduler = None,
     **options: Any,
 ) -> Summary:
-    """Return what `abm.summarise` does, from a cluster. `mean` and `sd` agree to rounding."""
+    """Return what `abm.summarise` does, from a cluster. `mean` and `sd` agree to rounding.
+
+    Args:
+        scenario: What to simulate.
+        replicates: How many runs.
+        seed: Drawn, and recorded in the result, if None.
+        times: When to record; by default 101 times over the duration.
+        workers: Processes with `scheduler="local"`, or threads with no scheduler.
+        scheduler: A `dask.distributed.Client`, an address, "local", or None for no cluster.
+        **options: The other keywords of `abm.summarise`.
+
+    Returns:
+        The moments over the runs, and each run's outcomes.
+    """
     if scheduler is None:
         return abm.summarise(scenario, replicates, seed, times, workers, **options)
     options |= {"scenario": scenario, "times": times}

@@ -1,6 +1,7 @@
 """`fadeout analyze`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from abm import Scenario
 
 SMALL = 400  # the most strata for which the outbreak and the equilibria come unasked
+MOST_DRAWS_TRIED = 4  # drawn parameters whose extremes are tried before the work
 
 Threshold = Annotated[
     list[str] | None,
@@ -74,6 +76,8 @@ def command(
     from abm.engine.seeds import choose_seed
     from experiments.findings.analyze import Analysis
     from experiments.sweeps.design import make_design
+    from odecheck.endemic.equilibrium import require_constant
+    from odecheck.ode.meanfield import MeanField
 
     output = shared.Output(out, as_json)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
@@ -81,9 +85,13 @@ def command(
     thresholds = _ranges(scenario, "--threshold", threshold)
     diagrams = _ranges(scenario, "--bifurcation", [bifurcation] if bifurcation is not None else [])
     spans = shared.by_name("--grid", grid, "NAME=VALUES, such as g=0:0.1:12")
-    axes = make_design(spans, "grid", None, seed).axes if spans else ()
+    lattice = make_design(spans, "grid", None, seed).axes if spans else ()
+    axes = {axis.name: axis.values for axis in lattice}
     laws = shared.by_name("--draw", draw, "NAME=LAW, such as g=uniform:0:0.1")
     draws = _draws(scenario, laws, samples, seed)
+    if equilibria or diagrams:
+        require_constant(MeanField(scenario))
+    _try_extremes(scenario, [*thresholds.items(), *diagrams.items()], axes, draws)
 
     analysis, small = Analysis(scenario), scenario.strata.size <= SMALL
     analysis.basics()
@@ -108,11 +116,34 @@ def command(
             analysis.sensitivity(advance)
     if axes:
         with shared.progress("R0 over the grid") as advance:
-            analysis.grid({axis.name: axis.values for axis in axes}, advance)
+            analysis.grid(axes, advance)
     if draws:
         with shared.progress("R0 over the draws") as advance:
             analysis.draws(draws, seed, advance)
     output.emit(analysis.report())
+
+
+def _try_extremes(
+    scenario: "Scenario",
+    ranges: list[tuple[str, tuple[float, float]]],
+    axes: Mapping[str, Sequence[float]],
+    draws: Mapping[str, "np.ndarray"],
+) -> None:
+    """Find R0 at the ends of what each option varies, so that a fault shows before the work."""
+    import numpy as np
+
+    from odecheck import r0_batch
+    from odecheck.reproduction.disease_free import NoEquilibrium
+
+    for name, ends in ranges:
+        with suppress(NoEquilibrium):  # a range may reach beyond where there is a DFE
+            r0_batch(scenario, {name: ends})
+    if axes:
+        r0_batch(scenario, {name: [min(values), max(values)] for name, values in axes.items()})
+    if draws:
+        columns = list(draws.values())[:MOST_DRAWS_TRIED]
+        rows = np.unique([[column.argmin(), column.argmax()] for column in columns])
+        r0_batch(scenario, {name: values[rows] for name, values in draws.items()})
 
 
 def _ranges(

@@ -1,12 +1,15 @@
 """`fadeout extinction`."""
 
 from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from abm.errors import positive, unknown
 from experiments.commands import options, shared
+
+if TYPE_CHECKING:
+    from abm import Scenario
 
 Only = Annotated[
     list[str] | None,
@@ -55,18 +58,18 @@ def command(
     Every method that applies is used, and the notes say why any was left out.
     """
     from abm.engine.seeds import choose_seed
-    from abm.simulation import METHODS
     from experiments.cluster import simulator
     from experiments.findings.extinction.report import extinction_report
     from experiments.findings.extinction.request import Request
+    from experiments.pools.chunks import require_runs
 
     output = shared.Output(out, as_json)
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
     if precision is not None:
         positive("--precision", precision)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
+    _refuse_at_once(scenario, only := only or [])
+    require_runs(replicates or 1, method, scenario if {"times", "trough"} & {*only} else None)
     with simulator(scheduler, workers) as simulate, shared.progress("Simulating") as advance:
         request = Request(
             scenario,
@@ -75,9 +78,28 @@ def command(
             replicates,
             precision,
             workers,
-            only=only or (),
+            only=only,
             simulate=partial(simulate, method=method, progress=advance),
             leap=method == "leap",
         )
+        if "exact" in request.only:
+            _ = request.master  # it is kept, and may be refused as too large
         report = extinction_report(request)
     output.emit(report)
+
+
+def _refuse_at_once(scenario: "Scenario", only: list[str]) -> None:
+    """Refuse a part that cannot apply before the parts ahead of it have been run."""
+    from experiments.findings.extinction.report import PARTS
+    from odecheck.extinction import requirements
+
+    for name in only:
+        if name not in PARTS:
+            raise unknown("part", name, PARTS)
+    if {"times", "trough", "persistence", "rare"} & set(only):
+        requirements.require_cases(scenario)
+    if "persistence" in only:
+        requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
+        requirements.require_counts_only(scenario, "the particle method")
+    if "rare" in only:
+        requirements.require_counts_only(scenario, "splitting")

@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from abm.errors import ScenarioError
+from abm import limits
+from abm.errors import ScenarioError, at
 from experiments.commands import options, shared
 from experiments.commands.process import say
 
 if TYPE_CHECKING:
     from abm import Scenario
+    from abm.agents.history import History
 
 MOST_KEPT_BYTES = 400_000_000  # of trajectories; their long tables take several times as much
 MOST_POINTS = 10_000_000
+BYTES_A_ROW = 64  # of the summary, which has a row for each time, city and state
 
 
 def command(
@@ -51,9 +54,13 @@ def command(
 
     import numpy as np
 
+    from abm.engine.seeds import choose_seed
     from experiments.findings.run import run_report, with_history
+    from experiments.pools.chunks import require_runs
 
-    simulate = _simulator(scenario, replicates * points, scheduler)
+    require_runs(replicates, method, scenario)
+    seed, simulate = choose_seed(seed), _simulator(scenario, replicates, points, scheduler)
+    history = _history(scenario, seed, first_replicate, end) if trace else None
     with shared.progress("Simulating") as advance:
         runs = simulate(
             scenario,
@@ -66,15 +73,29 @@ def command(
             progress=_with_advice(advance) if method == "exact" else advance,
         )
     report = run_report(runs, bulk=out is not None)
-    output.emit(with_history(report, runs) if trace else report)
+    output.emit(with_history(report, history) if history else report)
 
 
-def _simulator(scenario: "Scenario", rows: int, scheduler: str | None) -> Any:
+def _history(scenario: "Scenario", seed: int, replicate: int, end: float) -> "History":
+    """Trace one run. This comes before the rest, so that a refusal costs none of them."""
+    import abm
+
+    with at("--trace"):
+        people = scenario.initial[scenario.strata.people].sum()
+        fix = "Leave out --trace, or use a smaller --scale."
+        limits.require(people, limits.TRACKED_PEOPLE, "people to track", fix)
+        return abm.trace(scenario, seed, replicate, end, travel=False)
+
+
+def _simulator(scenario: "Scenario", replicates: int, points: int, scheduler: str | None) -> Any:
     """Choose the function that runs the replicates, by where they run and what they would fill."""
     import abm
     from abm.results.columns import Columns
 
-    size = 8 * rows * Columns(scenario).width
+    size = 8 * replicates * points * Columns(scenario).width
+    cells = points * len(scenario.cities) * len(scenario.states)
+    fix = "Ask for fewer --points."
+    limits.require(BYTES_A_ROW * cells, limits.OUTPUT_BYTES, "bytes of summary", fix)
     if scheduler is None:
         return abm.simulate if size <= MOST_KEPT_BYTES else abm.summarise
     from experiments import cluster

@@ -58,5 +58,14 @@ def _is_option(parameter: inspect.Parameter) -> bool:
 
 
 def run_study(study: Callable[..., Report]) -> None:
-    """Run `study` as this process's command; see `invoke_study`."""
+    """Run `study` as this process's command, with `--out`, `--json` and its own options.
+
+    Args:
+        study: A function that returns a `Report`. Each parameter annotated as `int`, `float`,
+            `str`, `bool` or `Path` becomes an option, and one called `progress` is given
+            `advance(done, total)`.
+
+    Returns:
+        Never: the process exits with the report's status, or 2 for bad input.
+    """
     leave(lambda: invoke_study(study))

@@ -117,13 +117,13 @@ class Output:
     """Where a command's report goes. Make it before the work, so a bad `--out` costs nothing.
 
     With `own_folder`, the command keeps and guards files of its own in `out`, as a sweep does:
-    the folder is not checked here, and each report replaces the last.
+    it decides what the folder may hold, and a report on the same files replaces the last.
     """
 
     def __init__(self, out: Path | None, as_json: bool, own_folder: bool = False) -> None:
         self.out, self.as_json, self.own_folder = out, as_json, own_folder
-        if out is not None and not own_folder:
-            check_folder(out)
+        if out is not None:
+            check_folder(out, own_folder)
 
     def emit(self, report: Report) -> None:
         """Write the folder, print the report, and exit with its status unless that is 0."""

@@ -1,9 +1,10 @@
 """The report on an ensemble of runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,11 @@ from abm.estimates import Estimate
 from abm.results.runs import Runs, Summary
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
+from experiments.report.description import species_notes
 from experiments.text import cell, counted, moment, number
+
+if TYPE_CHECKING:
+    from abm.agents.history import History
 
 SPREADSHEET_ROWS = 1_048_575
 
@@ -25,12 +30,9 @@ def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
     heading = "mean (95% interval)" if count > 1 else "value"
     frame = pd.DataFrame([outcomes[key] for key in outcomes], columns=["outcome", "estimate"])
     caption = f"Each is a {heading} over the runs." * (count > 1)
-    final = _final(runs)
-    flat = any(estimate.low == estimate.high for estimate in final.to_numpy().flat)
-    same = "An interval has no width where every run gave the same count; more runs may not." * flat
     tables = [
         Table("estimates", "Outcomes", frame, caption),
-        Table("final", f"People present at {_moment(runs)}: {heading}", final, same),
+        *_final_tables(runs, heading),
         *(_bulk(runs) if bulk else ()),
     ]
     files: dict[str, Callable[[Path], object]] = {}
@@ -54,16 +56,14 @@ def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
     )
 
 
-def with_history(report: Report, runs: Runs | Summary) -> Report:
-    """Return `report` with the first run's line list, less its journeys, and who infected whom."""
-    replicate, tables = int(runs.replicates[0]), []
+def with_history(report: Report, history: "History") -> Report:
+    """Return `report` with one run's line list, less its journeys, and who infected whom."""
+    tables, run = [_bulk_table("line_list", history.line_list)], history.replicate
     try:
-        history = abm.trace(runs.scenario, runs.seed, replicate, runs.times[-1], travel=False)
-        tables.append(_bulk_table("line_list", history.line_list))
         tables.append(_bulk_table("transmissions", history.transmissions))
-        note = f"The line list, without journeys, and the transmission tree are of run {replicate}."
+        note = f"The line list, without journeys, and the transmission tree are of run {run}."
     except abm.ScenarioError as error:
-        note = f"There is no {'transmission tree' if tables else 'line list'}. {error}"
+        note = f"There is no transmission tree. {error}"
     return replace(report, tables=[*report.tables, *tables], notes=[*report.notes, note])
 
 
@@ -122,6 +122,20 @@ def _finding(runs: Runs | Summary, outcomes: dict[str, Estimate]) -> str:
     return text
 
 
+def _final_tables(runs: Runs | Summary, heading: str) -> Iterator[Table]:
+    disease, final = runs.scenario.disease, _final(runs)
+    same = "An interval has no width where every run gave the same count; more runs may not."
+    for name, title, states in (
+        ("final", "People, living and dead," if disease.dead else "People present", disease.people),
+        ("final_vectors", "Vectors", disease.vectors),
+        ("final_reservoirs", "Reservoirs", disease.reservoirs),
+    ):
+        if states:
+            frame = final[list(states)]
+            flat = any(estimate.low == estimate.high for estimate in frame.to_numpy().flat)
+            yield Table(name, f"{title} at {_moment(runs)}: {heading}", frame, same * flat)
+
+
 def _final(runs: Runs | Summary) -> pd.DataFrame:
     scenario, count = runs.scenario, len(runs.replicates)
     if isinstance(runs, Runs):
@@ -156,7 +170,7 @@ def _figures(runs: Runs | Summary) -> list[Figure]:
     banded = isinstance(runs, Runs) and len(runs.replicates) > 1
     caption = "The mean in each state" + ", with a band over the middle 90% of runs" * banded
     figures = [Figure("states", f"{caption}.", partial(plots.plot_panels, runs))]
-    if runs.scenario.infected:
+    if runs.scenario.disease.cases:
         caption = "The people in an infected state, in all cities."
         figures.insert(0, Figure("cases", caption, partial(plots.plot_cases, runs)))
         if len(runs.scenario.cities) > plots.MOST_PANELS:
@@ -166,7 +180,7 @@ def _figures(runs: Runs | Summary) -> list[Figure]:
 
 
 def _notes(runs: Runs | Summary) -> list[str]:
-    notes = []
+    notes = species_notes(runs.scenario)
     if runs.approximate:
         notes.append(
             "These runs are approximate (tau-leaping); the intervals leave that error out."

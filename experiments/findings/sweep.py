@@ -9,9 +9,11 @@ import pandas as pd
 
 import abm
 from abm.estimates import Estimate
+from abm.version import __version__
 from experiments.plots import style
 from experiments.plots import sweep as plots
 from experiments.report import Figure, Report, Status, Table
+from experiments.report.description import species_notes
 from experiments.sweeps.correlations import rank_correlations
 from experiments.sweeps.summary import ENDS
 from experiments.sweeps.work import with_point
@@ -54,7 +56,7 @@ def sweep_report(scenario: abm.Scenario, summary: pd.DataFrame) -> Report:
         finding=_finding(summary, thresholds),
         tables=tables,
         figures=figures,
-        notes=[*_notes(summary)],
+        notes=[*_notes(summary), *species_notes(scenario)],
         data={**record, "approximate": record["method"] != "exact", "summary": summary},
         scenario=scenario,
         seed=record["seed"],
@@ -149,6 +151,14 @@ def _notes(summary: pd.DataFrame) -> Iterator[str]:
         yield f"The folder already held {counted(kept, 'run')}."
     if damaged := record.get("chunks_damaged"):
         yield f"Found and redid {counted(damaged, 'damaged chunk')}."
+    if moved := record.get("moved_to"):
+        more = f" and {len(moved) - 1:,} more" * (len(moved) > 1)
+        yield f"Files that were in the way are now in {moved[0]}{more}."
+    if record["version"] != __version__:
+        yield (
+            f"Fadeout {record['version']} began this sweep, and the theory that it stored is kept. "
+            "To work that out afresh, remove points/*/theory.* and repeat the sweep."
+        )
     noted = summary[summary["note"] != ""].sort_values("status", kind="stable")
     groups = list(noted.groupby(["status", "note"], sort=False))
     for (status, note), rows in groups[:MOST_NOTES]:

@@ -43,9 +43,22 @@ def rank_correlations(
 ) -> pd.DataFrame:
     """Return each input's partial rank correlation with each outcome, with a 95% interval.
 
-    `inputs` defaults to what the sweep varied. Points with no value for an outcome are left
-    out, and `points` counts the rest. The correlation is NaN where the outcome is constant or
-    the other inputs fix its order. It measures monotonic effects only.
+    It measures monotonic effects only.
+
+    Args:
+        summary: A sweep's summary, or any table with a row a point.
+        inputs: The columns that were varied; by default those that the sweep records.
+        outcomes: The columns to explain.
+
+    Returns:
+        A row for each `outcome` and `input`, with `correlation`, `low`, `high` and the number of
+        `points` that have a value for that outcome. The correlation is NaN where the outcome is
+        constant or the other inputs fix its order.
+
+    Examples:
+        >>> summary = experiments.sweep("sir", {"gamma": "0.1:0.5:5"}, 1, seed=1, until=1)
+        >>> experiments.rank_correlations(summary, outcomes=["r0"])["correlation"].tolist()
+        [-1.0]
     """
     names = list(summary.attrs.get("vary", ()) if inputs is None else inputs)
     if not names:

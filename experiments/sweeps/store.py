@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ import pyarrow.parquet as pq
 
 from abm import version
 from abm.errors import ScenarioError, at
+from experiments import folders
 from experiments.sweeps.manifest import Manifest
 
 MANIFEST = "manifest.json"
@@ -23,6 +25,7 @@ SCENARIO = "scenario.toml"
 SUMMARY = "summary.csv"
 POINTS = "points"
 FAILURE = "failure.txt"
+LOCK = ".lock"
 CHUNK_NAME = re.compile(r"(theory|runs-(\d+)-(\d+))\.([0-9a-f]{16})\.parquet")
 
 
@@ -83,6 +86,8 @@ def replacing(path: Path, flush: bool = True) -> Iterator[Path]:
 
 
 def _unwritable(path: Path, error: OSError) -> ScenarioError:
+    if message := folders.in_use(error):
+        return ScenarioError(f"{message} Nothing finished is lost.")
     return ScenarioError(
         f"{path}: this cannot be written ({error.strerror or error}). Nothing finished is lost: "
         "free some space or check the path, then run the same sweep again."
@@ -108,6 +113,7 @@ class Store:
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
+        self.moved_to: list[Path] = []
 
     def _place(self, point: int) -> Path:
         return self.folder / POINTS / str(point)
@@ -136,13 +142,18 @@ class Store:
         return held
 
     def tidy(self, point: int) -> Held:
-        """Return what is held, having removed damaged and half-written files, and any failure."""
+        """Return what is held, having removed half-written files and any failure.
+
+        A chunk that fails its checksum is set aside, since it may be a good one of another study.
+        """
         held, place = self.held(point), self._place(point)
-        for path in [*held.damaged, *place.glob(".*.partial"), place / FAILURE]:
-            try:
-                path.unlink(missing_ok=True)
-            except OSError as error:
-                raise _unwritable(path, error) from None
+        try:
+            with folders.set_aside(self.folder, held.damaged) as earlier:
+                for path in [*place.glob(".*.partial"), place / FAILURE]:
+                    path.unlink(missing_ok=True)
+        except OSError as error:
+            raise _unwritable(place, error) from None
+        self.moved_to += [earlier] if earlier else []
         return held
 
     def add(self, chunk: Chunk, content: bytes) -> None:
@@ -156,11 +167,24 @@ class Store:
         with replacing(self._place(point) / FAILURE, flush=False) as path:
             path.write_bytes(message.encode(errors="replace"))
 
-    def keep(self, name: str, text: str) -> None:
-        """Write a text file, unless it is there already with this content."""
-        if _content(self.folder / name) != text.encode():
-            with replacing(self.folder / name) as path:
-                path.write_bytes(text.encode())
+    def keep(self, name: str, content: bytes) -> None:
+        """Write a file, unless it is there already with this content.
+
+        Another file of its name is set aside, with the report that goes with it. The manifest
+        alone is replaced, as `admit` lets nothing in it change but the number of replicates.
+        """
+        path = self.folder / name
+        if not path.is_dir() and _content(path) == content:
+            return
+        try:
+            with folders.one_at_a_time(self.folder):
+                taken = name != MANIFEST and os.path.lexists(path)
+                leaving = folders.in_the_way(self.folder, [name, folders.INDEX]) if taken else []
+                with folders.set_aside(self.folder, leaving) as earlier, replacing(path) as partial:
+                    partial.write_bytes(content)
+        except OSError as error:
+            raise _unwritable(path, error) from None
+        self.moved_to += [earlier] if earlier else []
 
 
 def _content(path: Path) -> bytes:
@@ -187,6 +211,8 @@ def admit(folder: Path, asked: Manifest) -> Manifest:
                         f"this holds {name}, which a sweep would replace, and no {MANIFEST}. "
                         "Use another folder."
                     )
+            if _content(folder / LOCK):
+                raise ScenarioError(f"this holds another program's {LOCK}. Use another folder.")
             return asked
         if stored.engine_version != version.ENGINE_VERSION:
             raise ScenarioError(
@@ -202,13 +228,34 @@ def admit(folder: Path, asked: Manifest) -> Manifest:
     return replace(stored, replicates=asked.replicates)
 
 
+def _require_flock(folder: Path) -> None:
+    """Refuse a file system without locks, which `filelock` may report as a lock that is held."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with (folder / LOCK).open("ab+") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise ScenarioError(
+                f"{folder}: this file system cannot lock files ({error.strerror}), so two sweeps "
+                "could write here at once. Use a folder on a local disk, or have this one mounted "
+                "with `flock`."
+            ) from None
+
+
 @contextmanager
 def writing(folder: Path, asked: Manifest, scenario_text: str) -> Iterator[Store]:
     """Hold `folder` for the study `asked`. The lock ends with the process, however it ends."""
     admit(folder, asked)
-    lock = filelock.FileLock(folder / ".lock")
+    lock = filelock.FileLock(folder / LOCK)
     try:
+        folders.require_movable(folder, [SUMMARY])
         folder.mkdir(parents=True, exist_ok=True)
+        _require_flock(folder)
         lock.acquire(timeout=0)
     except filelock.Timeout:
         raise ScenarioError(
@@ -218,8 +265,8 @@ def writing(folder: Path, asked: Manifest, scenario_text: str) -> Iterator[Store
         raise _unwritable(folder, error) from None
     try:
         store = Store(folder, admit(folder, asked))  # another may have begun before the lock
-        store.keep(MANIFEST, store.manifest.to_json())
-        store.keep(SCENARIO, scenario_text)
+        store.keep(MANIFEST, store.manifest.to_json().encode())
+        store.keep(SCENARIO, scenario_text.encode())
         yield store
     finally:
         lock.release()

@@ -14,9 +14,9 @@ import abm
 from abm import version
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, positive, unknown
-from abm.simulation import METHODS
-from abm.spreadsheet import write_csv
+from abm.spreadsheet import as_csv
 from experiments.pools import remote
+from experiments.pools.chunks import require_runs
 from experiments.pools.threads import Threads
 from experiments.sweeps import schedule, store, summary
 from experiments.sweeps.design import Design, Values, counts_people, make_design
@@ -68,12 +68,20 @@ def sweep(
         chunk_size: Runs in a chunk. It changes no result.
         progress: Called with the work done and the work that was missing.
 
-    A point that fails has `status` "failed" and the cause in `note`, and gives a warning.
+    Returns:
+        The summary, whose `attrs` record the scenario, seed and versions. A point that fails has
+        `status` "failed" and the cause in `note`, and gives a warning.
+
+    Examples:
+        >>> summary = experiments.sweep("sir", {"beta": [0.05, 0.2]}, 8, seed=1, until=5)
+        >>> summary["r0"].tolist()
+        [0.5, 2.0]
     """
     if not isinstance(scenario, abm.Scenario):
         scenario = abm.load(scenario)
     until = scenario.duration if until is None else until
-    _check_settings(until, method, replicates, workers=workers, chunk_size=chunk_size)
+    _check_settings(until, workers=workers, chunk_size=chunk_size)
+    require_runs(replicates, method, scenario)
     study = Study(scenario, float(until), method, bool(from_dfe))
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
@@ -82,7 +90,8 @@ def sweep(
         points = make_design(vary, design, samples, seed)
         _check_points(scenario, points)
         asked = _manifest(study, points, seed, int(replicates))
-        chunks = stack.enter_context(store.writing(folder, asked, scenario.to_toml()))
+        text = scenario.to_toml()
+        chunks = stack.enter_context(store.writing(folder, asked, text))
         tally = schedule.take_stock(chunks)
         if total := tally.missing + tally.missing_theory:
             meter = schedule.Meter(total, progress)
@@ -94,9 +103,10 @@ def sweep(
                 )
                 schedule.fill(chunks, study, pool, chunk_size, meter.advance)
         frame = summary.by_point(chunks)
-        with store.replacing(folder / store.SUMMARY) as path:
-            write_csv(frame, path)
+        chunks.keep(store.SUMMARY, as_csv(frame))
+        chunks.keep(store.SCENARIO, text.encode())  # it may have left with an earlier report
     frame.attrs |= {"runs_kept": tally.kept, "chunks_damaged": tally.damaged}
+    frame.attrs["moved_to"] = [path.relative_to(folder).as_posix() for path in chunks.moved_to]
     _report_failures(frame)
     return frame
 
@@ -105,6 +115,18 @@ def load_sweep(folder: str | os.PathLike[str], by: str = "point") -> pd.DataFram
     """Read a sweep's folder, a row a "point" or a row a "run". Nothing in it is changed.
 
     It may be unfinished, still running, or from another engine version.
+
+    Args:
+        folder: The `out` of a sweep.
+        by: "point" for the summary, or "run" for every stored run's outcomes.
+
+    Returns:
+        The table, whose `attrs` record the scenario, seed and versions.
+
+    Examples:
+        >>> _ = experiments.sweep("sir", {"beta": [0.05, 0.2]}, 8, seed=1, until=5, out="betas")
+        >>> len(experiments.load_sweep("betas", by="run"))
+        16
     """
     tables = {"point": summary.by_point, "run": summary.by_run}
     if by not in tables:
@@ -115,13 +137,11 @@ def load_sweep(folder: str | os.PathLike[str], by: str = "point") -> pd.DataFram
     return tables[by](store.Store(Path(folder), manifest))
 
 
-def _check_settings(until: Any, method: str, replicates: Any, **optional: Any) -> None:
-    counts = {name: count for name, count in optional.items() if count is not None}
-    for name, count in {"replicates": replicates, **counts}.items():
-        whole_number(count, name, 1)
+def _check_settings(until: Any, **counts: Any) -> None:
+    for name, count in counts.items():
+        if count is not None:
+            whole_number(count, name, 1)
     positive("until", until)
-    if method not in METHODS:
-        raise unknown("method", str(method), METHODS)
 
 
 def _check_points(scenario: abm.Scenario, design: Design) -> None:
