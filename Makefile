@@ -1,18 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The extra with the tools: `test`, or `dev` for the linters too.
+TOOLS ?= dev
 # Each test process has a core to itself, so BLAS threads would only compete.
-TEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+TEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 .PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/fadeout check two-cities --seed 1 --out out/demo
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-$(TOOLS)
 	$(TEST)
 
-test-slow: $(VENV)/.installed-dev
+test-slow: $(VENV)/.installed-$(TOOLS)
 	$(TEST) -m slow
 
 lint: $(VENV)/.installed-dev
@@ -33,6 +35,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[dev,cluster,viz]'
+$(VENV)/.installed-dev $(VENV)/.installed-test: $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q $(PIP_OPTIONS) -e '.[$*,cluster,viz]'
 	@touch $@ $(VENV)/.installed

@@ -3,20 +3,36 @@
 A `toml` block is saved under the file name in its first line, or else the last one in the text
 before it; `# Add to NAME` appends. Of a shell block, the `fadeout` commands run. In the tutorial,
 each line of a `text` block must be in what the last block printed.
+
+The `>>>` examples in the source run too, with `abm`, `odecheck`, `experiments` and `np` at hand.
 """
 
+import doctest
+import importlib
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+from matplotlib import pyplot
 
+import abm
+import experiments
+import odecheck
 from experiments import cli
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(.*?)^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 NOT_RUN = ("view", "bench", "reproduce")  # one never ends; the others have their own long tests
+WITH_EXAMPLES = sorted(
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for package in ("abm", "odecheck", "experiments")
+    for path in (ROOT / package).rglob("*.py")
+    if ">>> " in path.read_text(encoding="utf-8")
+)
 
 
 def save(before, text):
@@ -55,3 +71,19 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     if "study" in names:
         assert names["study"]().tables
     assert ran
+    # A folder named as a module is imported in its place by any script that is run there.
+    made = {path.name for path in tmp_path.iterdir() if path.is_dir()}
+    assert not made & {"coverage", *sys.modules}
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    names = {"abm": abm, "odecheck": odecheck, "experiments": experiments, "np": np}
+    runner = doctest.DocTestRunner(None, False, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for found in doctest.DocTestFinder().find(importlib.import_module(module), extraglobs=names):
+        (tmp_path / found.name).mkdir()
+        monkeypatch.chdir(tmp_path / found.name)
+        runner.run(found)
+        pyplot.close("all")
+    assert runner.tries and not runner.failures
