@@ -83,7 +83,8 @@ def test_the_curve_marks_the_step_in_which_r0_passes_1(small):
     summary = experiments.sweep(small, {"beta": [0.4, 0.05, 0.2]}, 8, 1, until=1)
     ax = plots.plot_sweep_curve(summary, "extinction_time")
     (step,) = ax.patches
-    assert (step.get_x(), step.get_x() + step.get_width()) == pytest.approx((0.05, 0.2))
+    corners = step.get_patch_transform().transform(step.get_path().vertices)[:, 0]
+    assert (corners.min(), corners.max()) == pytest.approx((0.05, 0.2))
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert labels == ["Agents", "After the end", "R0 = 1"]
     assert ax.get_ylabel() == "Median extinction time (days)"
