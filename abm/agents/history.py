@@ -2,6 +2,7 @@
 
 import html
 import math
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from abm.engine.people.run import TrackedRun
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError
 from abm.estimates import wilson
+from abm.scenario.files import load
 from abm.scenario.scenario import Scenario
 from abm.simulation import output_times
 from abm.version import ENGINE_VERSION, __version__
@@ -30,7 +32,7 @@ _BYTES_A_ROW = 200  # with the tables made from it
 
 
 def trace(
-    scenario: Scenario,
+    scenario: Scenario | str | os.PathLike[str],
     seed: int | None = None,
     replicate: int = 0,
     until: float | None = None,
@@ -39,9 +41,22 @@ def trace(
 ) -> "History":
     """Replay one run of `simulate` with its people, and record what happens to each.
 
-    `until` is the scenario's duration by default. `travel=False` leaves journeys out of the
-    record, which in a commuting model are nearly all of it.
+    Args:
+        scenario: What to simulate: a `Scenario`, or a path or shipped name to load.
+        seed: The seed; one is drawn if it is None.
+        replicate: Which run of that seed.
+        until: The time to stop at; the scenario's duration by default.
+        travel: Whether to record journeys, which in a commuting model are nearly everything.
+
+    Returns:
+        The run's `History`, with its line list and transmission tree.
+
+    Example:
+        >>> cases = trace("sir", seed=1, until=20).transmissions
+        >>> bool(cases["offspring"].sum() == (cases["origin"] == "transmission").sum())
+        True
     """
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
     end = float(output_times(scenario, scenario.duration if until is None else until)[-1])
     seed, replicate = choose_seed(seed), whole_number(replicate, "replicate")
     run = TrackedRun(scenario, seed, replicate, traced=not untraceable(scenario))

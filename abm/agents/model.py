@@ -1,7 +1,10 @@
 """The Mesa model of one run."""
 
+import contextlib
 import functools
 import math
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,40 +15,57 @@ from abm.agents.person import Person
 from abm.agents.roster import Roster
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.errors import ScenarioError, quoted
+from abm.scenario.files import load
 from abm.scenario.scenario import Scenario
 
 _ROUNDING = 1e-9  # of a step: three steps of 0.1 reach 0.3
 
 
 def _total(state: int, model: "EpidemicModel") -> int:
-    return int(model.stratum_counts[model.scenario.strata.state == state].sum())
+    return int(model.stratum_counts[model.roster.scenario.strata.state == state].sum())
 
 
 class EpidemicModel(mesa.Model):
     """One exact run, person by person. While agents only watch, it replays a run of `simulate`.
 
     Args:
-        scenario: What to simulate.
+        scenario: What to simulate: a `Scenario`, or a path or shipped name to load.
         rng: The seed, kept as `seed`; or a NumPy generator, or None, to draw one.
         replicate: Which run of that seed.
         dt: The time that `step` advances by. It has no effect on the epidemic itself.
         person_class: `Person`, or a subclass.
         datacollector: Collected at time 0 and after each step. By default it has `time` and
-            the number of people in each state.
+            the number in each state.
+        seed: Where Mesa's `batch_run` passes the seed, so that it leaves an `rng` among its
+            parameters alone.
+
+    Example:
+        >>> model = EpidemicModel("sir", rng=1)
+        >>> model.run_until(10)
+        >>> model.steps, len(model.agents) == int(model.counts.sum())
+        (10, True)
     """
 
     running: bool
+    _time: float
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: Scenario | str | os.PathLike[str],
         rng: Any = None,
         *,
         replicate: int = 0,
         dt: float = 1.0,
         person_class: type[Person] = Person,
         datacollector: Any = None,
+        seed: Any = None,
     ) -> None:
+        scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+        if rng is not None and seed is not None:
+            raise ScenarioError("the seed is given twice, as rng and as seed. Give one.")
+        rng, batched = seed if rng is None else rng, compatibility.in_batch_run()
+        if rng is None and batched:
+            compatibility.warn_of_lost_seed()
         if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
             rng = np.random.default_rng(rng).integers(10**12)
         if not 0 < dt < math.inf:
@@ -54,6 +74,7 @@ class EpidemicModel(mesa.Model):
             raise ScenarioError(f"person_class is {quoted(person_class)}. Subclass abm.Person.")
         self._epidemic, self.dt = scenario, float(dt)
         self.seed, self.replicate = choose_seed(rng), whole_number(replicate, "replicate")
+        self._busy = False  # in the middle of a step
         super().__init__(rng=derive(self.seed, "mesa", self.replicate))
         compatibility.take_over_clock(self)
         self.step = self._counted_step  # type: ignore[method-assign]
@@ -62,8 +83,10 @@ class EpidemicModel(mesa.Model):
         self._due: float | None = None
         self._horizon, self._finished = scenario.duration, False
         self.roster = Roster(self, person_class)
-        totals = {name: functools.partial(_total, n) for n, name in enumerate(scenario.states)}
-        self.datacollector = datacollector or mesa.DataCollector({"time": "time", **totals})
+        reporters: dict[str, Any] = {"time": "time"} | ({"rng": "seed"} if batched else {})
+        # Mesa 3.4.1 and 3.4.2 refuse a partial, and a lambda cannot be pickled.
+        reporters |= {name: [_total, [n, self]] for n, name in enumerate(scenario.states)}
+        self.datacollector = datacollector or mesa.DataCollector(reporters)
         self._collector = self.datacollector
         self._started = False
         if any(item.at == 0 for item in scenario.interventions):
@@ -72,13 +95,34 @@ class EpidemicModel(mesa.Model):
     @property
     def scenario(self) -> Scenario:
         """The scenario being run."""
-        return self._epidemic
+        return None if compatibility.page_is_asking() else self._epidemic  # type: ignore[return-value]
 
     @scenario.setter
     def scenario(self, scenario: Any) -> None:
         # Mesa 3.5 assigns an object of its own here as it starts.
         if isinstance(scenario, Scenario) and scenario is not self._epidemic:
             raise AttributeError("a model's scenario cannot be changed. Make a new model.")
+
+    @property
+    def time(self) -> float:
+        """The time that the run has reached."""
+        return self._time
+
+    @time.setter
+    def time(self, time: float) -> None:
+        # Mesa's simulators set the clock, and expect the model to be there.
+        if getattr(self, "_simulator", None) is not None and not self._busy and time > self._time:
+            self._start()
+            self._advance(float(time))
+        else:
+            compatibility.set_time(self, time)
+
+    @functools.cached_property
+    def space(self) -> Any:
+        """The cities as a `mesa.discrete_space.Network`, whose cells hold the people present."""
+        from abm.agents.space import city_network
+
+        return city_network(self)
 
     @property
     def agents(self) -> Any:
@@ -128,13 +172,18 @@ class EpidemicModel(mesa.Model):
 
     def step(self) -> None:
         """Advance by `dt`, let each person take their `step`, and collect the data."""
+        if self._due is None and compatibility.simulator_steps(self):
+            if self.dt != 1:
+                raise ScenarioError("Mesa 3.4's simulators step at whole times. Leave dt at 1.")
+            self._due = self.time
         if self._due is None and self._tick(0) < self.time - _ROUNDING * self.dt:
             self._origin, self._ticks = self.time, 0
         end, self._due = self._tick(1) if self._due is None else self._due, None
         self._ticks += 1
         self._advance(end)
         if self.roster.stepping:
-            self.agents.select(agent_type=Person).shuffle_do(_step_if_alive)
+            with self._working():
+                self.agents.select(agent_type=Person).shuffle_do(_step_if_alive)
         self._collector.collect(self)
         if self.time >= self._horizon - _ROUNDING * self.dt and self.running:
             self.running, self._finished = False, True
@@ -166,6 +215,34 @@ class EpidemicModel(mesa.Model):
         """Run until the scenario's duration, or until `running` is set to False."""
         self.run_until(max(self.time, self.scenario.duration))
 
+    def __getstate__(self) -> dict[str, Any]:
+        if self._busy:
+            raise RuntimeError(
+                "a model cannot be copied from a hook or a scheduled event, as the rest of that "
+                "step would be lost. Copy it between steps, or after run_until()."
+            )
+        return vars(self) | {"_next_event_id": compatibility.next_event_id(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        compatibility.continue_event_ids(vars(self).pop("_next_event_id"))
+
+    def _advance_time(self, until: float) -> None:
+        """Run on for one of Mesa 3.5's simulators."""
+        if compatibility.wants_steps(self):
+            self.run_until(until)
+        else:
+            self._start()
+            self._advance(float(until))
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        busy, self._busy = self._busy, True
+        try:
+            yield
+        finally:
+            self._busy = busy
+
     def _tick(self, ahead: int) -> float:
         return self._origin + (self._ticks + ahead) * self.dt
 
@@ -181,14 +258,15 @@ class EpidemicModel(mesa.Model):
         type(self).step(self)
 
     def _advance(self, end: float) -> None:
-        while True:
-            stop = max(self.time, min(end, compatibility.next_due(self)))
-            if self.roster.advance(stop):
-                self.time = stop
-                if compatibility.next_due(self) <= stop:
-                    compatibility.execute_next(self)
-                elif stop >= end:
-                    return
+        with self._working():
+            while True:
+                stop = max(self.time, min(end, compatibility.next_due(self)))
+                if self.roster.advance(stop):
+                    self.time = stop
+                    if compatibility.next_due(self) <= stop:
+                        compatibility.execute_next(self)
+                    elif stop >= end:
+                        return
 
 
 def _step_if_alive(person: Person) -> None:

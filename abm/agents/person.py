@@ -87,7 +87,7 @@ class Person(mesa.Agent):
     @property
     def state(self) -> str:
         """The disease state. A new one is entered at its first stage."""
-        scenario = self.model.scenario
+        scenario = self.model.roster.scenario
         return scenario.states[scenario.strata.state[self._stratum]]
 
     @state.setter
@@ -98,7 +98,7 @@ class Person(mesa.Agent):
     @property
     def location(self) -> str:
         """The city where the person is: home, or one that a round trip from home reaches."""
-        scenario = self.model.scenario
+        scenario = self.model.roster.scenario
         return scenario.cities[scenario.strata.location[self._stratum]]
 
     @location.setter
@@ -106,9 +106,24 @@ class Person(mesa.Agent):
         self._change(location=city)
 
     @property
+    def cell(self) -> Any:
+        """Their city's cell in `model.space`. Setting another sets `location`."""
+        if "cell" in vars(self):
+            return vars(self)["cell"]
+        city = int(self.model.roster.scenario.strata.location[self._stratum])
+        return None if self.engine_row == NOBODY else self.model.space[city]
+
+    @cell.setter
+    def cell(self, cell: Any) -> None:
+        if getattr(getattr(cell, "_agents", None), "model", None) is self.model:
+            self.location = cell.properties["name"]
+        else:  # a subclass's own use of the name
+            vars(self)["cell"] = cell
+
+    @property
     def residence(self) -> str:
         """The city where the person lives. Setting another also takes them there."""
-        scenario = self.model.scenario
+        scenario = self.model.roster.scenario
         return scenario.cities[scenario.strata.residence[self._stratum]]
 
     @residence.setter
@@ -119,7 +134,7 @@ class Person(mesa.Agent):
     @property
     def age_group(self) -> str | None:
         """The age group, or None in a scenario without ages."""
-        scenario = self.model.scenario
+        scenario = self.model.roster.scenario
         return scenario.ages[scenario.strata.age[self._stratum]] if scenario.ages else None
 
     @age_group.setter
@@ -143,7 +158,7 @@ class Person(mesa.Agent):
 
     def _change(self, **new: Any) -> None:
         self._require_alive()
-        scenario = self.model.scenario
+        scenario = self.model.roster.scenario
         state, stage = scenario.disease.compartments[scenario.strata.compartment[self._stratum]]
         now: dict[str, Any] = {
             "residence": self.residence,
@@ -154,5 +169,5 @@ class Person(mesa.Agent):
         self.model.roster.move(self.engine_row, target)
 
     def __repr__(self) -> str:
-        where = self.model.scenario.strata.describe(self._stratum)
+        where = self.model.roster.scenario.strata.describe(self._stratum)
         return f"<{type(self).__name__} {self.unique_id}: {where}{'' if self.alive else ', dead'}>"

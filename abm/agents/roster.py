@@ -9,7 +9,7 @@ from abm.agents import compatibility
 from abm.agents.person import Event, Person
 from abm.channels.table import NOBODY, causes
 from abm.engine.people.infectors import untraceable
-from abm.engine.people.run import TrackedRun
+from abm.engine.people.journal import JournalledRun
 from abm.engine.run import BLOCK, Block
 from abm.errors import RateError, ScenarioError
 
@@ -24,13 +24,18 @@ class Roster:
 
     def __init__(self, model: "EpidemicModel", person_class: type[Person]) -> None:
         self._model, self._class = model, person_class
-        self.run = TrackedRun(model.scenario, model.seed, model.replicate)
+        self.scenario = model.scenario
+        self.run = JournalledRun(model.scenario, model.seed, model.replicate)
         self.stepping = self._hears = self._torn = False
         self._attend_to(person_class)
         self._causes = causes(model.scenario)
         self.newest_id = self._spare_id = 0
         self._persons: dict[int, Person] | None = None
         self._vacant: tuple[int, int] | None = None  # the row and id of the Person being made
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._require_whole()
+        return vars(self)
 
     def overrides(self, method: str) -> bool:
         """Say whether the people have their own version of one of `Person`'s methods."""
@@ -41,7 +46,7 @@ class Roster:
         self.stepping |= kind.step is not Person.step
         if not self._hears and kind.on_transition is not Person.on_transition:
             self._hears = True
-            if not untraceable(self._model.scenario):
+            if not untraceable(self.scenario):
                 self.run.trace_infectors()
 
     def _whole(self, change: Callable[..., Any], *arguments: Any) -> Any:
@@ -72,6 +77,13 @@ class Roster:
         assert self._persons is not None
         return self._persons
 
+    def present_in(self, city: int) -> list[Person]:
+        """Return the people who are in a city."""
+        persons, people = self.persons(), self.run.people
+        pools = people.pools[self.scenario.strata.location == city][["start", "size"]].tolist()
+        rows = np.concatenate([people.arena[start : start + size] for start, size in pools])
+        return [persons[row] for row in rows[np.argsort(people.ids[rows])].tolist()]
+
     def _make_everyone(self) -> None:
         self._persons, people = {}, self.run.people
         rows = np.flatnonzero(people.rows["stratum"][: people.stock["rows"][0]] != NOBODY)
@@ -86,7 +98,7 @@ class Roster:
         self, person: Person, residence: str | None, state: str | None, location: str | None
     ) -> int:
         """Return the row of a `Person` being made, adding one to the epidemic if it is new."""
-        persons, scenario = self.persons(), self._model.scenario
+        persons, scenario = self.persons(), self.scenario
         if self._vacant is not None:
             (row, self.newest_id), self._vacant = self._vacant, None
         elif residence is None:
@@ -190,7 +202,7 @@ class Roster:
         return news
 
     def _event(self, name: str, kind: str, source: int, target: int, **caught: Any) -> Event:
-        scenario = self._model.scenario
+        scenario = self.scenario
         strata, ends = scenario.strata, dict(caught)
         for when, stratum in (("old", source), ("new", target)):
             present = stratum != NOBODY

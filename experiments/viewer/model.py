@@ -5,7 +5,6 @@ import time
 
 import numpy as np
 
-from abm import Scenario
 from abm.agents.model import EpidemicModel
 from experiments.viewer.setup import Choice
 
@@ -21,23 +20,13 @@ class Session:
         self.drawn.set()
 
 
-class _Overlooked(Scenario):
-    """A scenario that is false, or Mesa 3.5's page would insist that it be Mesa's own kind."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        vars(self).update(vars(scenario))
-
-    def __bool__(self) -> bool:
-        return False
-
-
 class ViewedModel(EpidemicModel):
     """A run that stops at the end time, and keeps its `totals` by state at each step."""
 
     def __init__(self, session: Session, replicate: int = 0, choice: Choice | None = None) -> None:
         self.session, self.choice = session, choice or session.choice
         self.ode = self.choice.ode  # solved now, so that a failure leaves the last run on show
-        setup, scenario = self.choice.setup, _Overlooked(self.choice.scenario)
+        setup, scenario = self.choice.setup, self.choice.scenario
         super().__init__(scenario, setup.seed, replicate=replicate, dt=setup.dt)
         self.totals: list[tuple[float, np.ndarray]] = [(0.0, self.counts.sum(axis=0))]
 
