@@ -80,7 +80,8 @@ def next_due(model: Any) -> float:
 
 def execute_next(model: Any) -> None:
     """Carry out the first thing scheduled."""
-    model._event_list.pop_event().execute()
+    if (event := model._event_list.pop_event()).fn is not None:  # a copy's, whose owner was gone
+        event.execute()
 
 
 def next_event_id(model: Any) -> int:

@@ -1,8 +1,10 @@
 """The line list and the transmission tree of one run."""
 
+import bisect
 import html
 import math
 import os
+from collections import defaultdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from abm import limits
+from abm.agents.carriers import SOURCE, Carriers
 from abm.channels.table import NOBODY, causes
-from abm.engine.people.infectors import untraceable
 from abm.engine.people.run import TrackedRun
+from abm.engine.people.scope import untraceable
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError
 from abm.estimates import wilson
@@ -24,10 +27,13 @@ from abm.version import ENGINE_VERSION, __version__
 if TYPE_CHECKING:
     import networkx as nx
 
+# `met` is the stratum that an infection came from, which may be a vector's or a reservoir's. The
+# infector is a person, who `passed` it on at that time.
 _ROW = np.dtype(
-    [("time", "f8"), ("person", "i8"), ("infector", "i8"), ("infection", "?")]
-    + [(name, "i4") for name in ("name", "source", "target", "infector_stratum")]
+    [("time", "f8"), ("person", "i8"), ("infector", "i8"), ("infection", "?"), ("passed", "f8")]
+    + [(name, "i4") for name in ("name", "source", "target", "infector_stratum", "met")]
 )
+_ORIGINS = np.array(["transmission", "vector", "reservoir", "import"])  # by species, then NOBODY
 _BYTES_A_ROW = 200  # with the tables made from it
 
 
@@ -66,10 +72,13 @@ def trace(
     rules, strata = scenario.disease.rules, scenario.strata
     shown = [rule.transition is not None or rule.kind == "ageing" for rule in rules]
     listed = np.array(shown + [travel] * len(scenario.journeys), dtype=bool)
-    parts, total = [np.zeros(0, _ROW)], 0
-    for (log, table, move), trail in run.trails(end):
+    parts, total, carriers = [np.zeros(0, _ROW)], 0, Carriers(scenario, seed, replicate)
+    for block, trail in run.trails(end):
+        log, table, move = block
         keep = np.full(len(log), True) if move else listed[table["cause"][log["channel"]]]
+        keep &= np.maximum(trail["person"], trail["newborn"]) != NOBODY
         channel, mark = table[log["channel"][keep]], trail[keep]
+        found = carriers.follow(block, trail)[keep]
         # A replacement is two rows: the death, then the birth.
         rows = np.zeros((len(mark), 2), _ROW)
         rows["time"] = log["time"][keep, None]
@@ -80,21 +89,34 @@ def trace(
         arrives = np.arange(len(mark)), channel["newborn"].astype(int)
         for name in ("target", "infection"):
             rows[name][arrives] = channel[name]
-        for name in ("infector", "infector_stratum"):
-            rows[name][arrives] = mark[name]
+        for name in ("infector", "infector_stratum", "passed"):
+            rows[name][arrives] = found[name]
+        rows["met"][arrives] = mark["infector_stratum"]
         parts.append(rows[rows["person"] != NOBODY])
         total += len(parts[-1]) * _BYTES_A_ROW
         fix = "Trace a shorter time or a smaller scale, or leave travel out."
         limits.require(total, limits.OUTPUT_BYTES, "bytes of events", fix)
-    first = np.repeat(np.flatnonzero(strata.infected), scenario.initial[strata.infected])
-    before = np.cumsum(scenario.initial * ~strata.infected)[first]
+    first = np.repeat(np.flatnonzero(strata.cases), scenario.initial[strata.cases])
+    before = np.cumsum(scenario.initial * (strata.people & ~strata.cases))[first]
     initial = np.zeros(len(first), _ROW)
     initial["person"], initial["target"] = before + np.arange(len(first)) + 1, first
-    return History(scenario, seed, replicate, end, np.concatenate(parts), initial, names)
+    rows = np.concatenate(parts)
+    return History(scenario, seed, replicate, end, rows, initial, names, carriers.remaining())
 
 
 class History:
-    """What happened to each person in one run. People have their `unique_id` as agents."""
+    """What happened to each person in one run, as `trace` returns it.
+
+    People have their `unique_id` as agents. Vectors and reservoirs have no rows.
+
+    Attributes:
+        scenario: What was simulated.
+        seed: Its seed.
+        replicate: Which run of that seed.
+        until: The time at which the record ends.
+        provenance: The scenario's digest, the seed and the versions, which each table also has
+            in its `attrs`.
+    """
 
     def __init__(
         self,
@@ -105,9 +127,11 @@ class History:
         rows: np.ndarray,
         initial: np.ndarray,
         names: list[str],
+        carried: np.ndarray | None = None,
     ) -> None:
         self.scenario, self.seed, self.replicate, self.until = scenario, seed, replicate, until
         self._rows, self._initial, self._names = rows, initial, names
+        self._carried = np.zeros(0, SOURCE) if carried is None else carried
         self.provenance = {
             "scenario": scenario.source,
             "scenario_digest": scenario.digest,
@@ -154,9 +178,11 @@ class History:
     def transmissions(self) -> pd.DataFrame:
         """A row for each case; someone infected twice is two cases.
 
-        `origin` is "initial", "import" or "transmission". `ended` is inf for a case still going,
-        whose `offspring` may yet grow. `generation_interval` is missing unless the time of the
-        infector's own infection is known.
+        `origin` is "initial", "import", "transmission", "vector" or "reservoir". In the last two
+        the infector is the case that the vector or the dose came from, if it came from one.
+        `offspring` may yet grow while `ended` is inf, or while `carriers`, the case's vectors
+        and doses that are left, is above 0. `generation_interval` is missing unless the time of
+        the infector's own infection is known.
         """
         if reason := untraceable(self.scenario):
             raise ScenarioError(f"{self.scenario.source}: {reason}")
@@ -168,17 +194,28 @@ class History:
         cases["infector"][initial] = NOBODY
         parent, generation = np.full(len(cases), NOBODY), np.zeros(len(cases), dtype=np.int64)
         ended, number = np.full(len(cases), math.inf), len(self._initial)
-        latest = {person: case for case, person in enumerate(self._initial["person"].tolist())}
-        for time, person, infector, starts in rows[
-            ["time", "person", "infector", "infection"]
+        own, began = defaultdict(list), cases["time"].tolist()
+        own.update((person, [case]) for case, person in enumerate(self._initial["person"].tolist()))
+
+        def case_of(person: int, time: float) -> int:
+            return own[person][bisect.bisect_right(own[person], time, key=began.__getitem__) - 1]
+
+        for time, person, infector, passed, starts in rows[
+            ["time", "person", "infector", "passed", "infection"]
         ].tolist():
             if not starts:
-                ended[latest[person]] = time
+                ended[own[person][-1]] = time
                 continue
             if infector != NOBODY:
-                parent[number] = latest[infector]
-                generation[number] = generation[latest[infector]] + 1
-            latest[person], number = number, number + 1
+                parent[number] = source = case_of(infector, passed)
+                generation[number] = generation[source] + 1
+            own[person].append(number)
+            number += 1
+        strata, carriers = self.scenario.strata, {}
+        if (strata.infected & ~strata.people).any():
+            left = [case_of(*name) for name in self._carried[["infector", "passed"]].tolist()]
+            carriers["carriers"] = np.bincount(np.array(left, dtype=int), minlength=len(cases))
+        origin = _ORIGINS[np.append(strata.species, NOBODY)[cases["met"]]]
         caught = parent != NOBODY
         met = np.where(caught, cases["infector_stratum"], NOBODY)
         timed = caught & ~initial[parent]
@@ -190,7 +227,7 @@ class History:
                 "ended": ended,
                 "residence": self._label("residence", cases["target"]),
                 "location": self._label("location", cases["target"]),
-                "origin": np.where(initial, "initial", np.where(caught, "transmission", "import")),
+                "origin": np.where(initial, "initial", origin),
                 "infector": _or_missing(cases["infector"]),
                 "infector_case": _or_missing(parent),
                 "infector_residence": self._label("residence", met),
@@ -199,11 +236,17 @@ class History:
                     timed, cases["time"] - cases["time"][parent], np.nan
                 ),
                 "offspring": np.bincount(parent[caught], minlength=len(cases)),
+                **carriers,
             }
         )
 
     def tree(self) -> "nx.DiGraph":
-        """Return who infected whom. Nodes are cases, holding their rows of `transmissions`."""
+        """Return who infected whom.
+
+        Returns:
+            A graph from infector to infected. Its nodes are cases, and hold their rows of
+            `transmissions`.
+        """
         import networkx as nx
 
         table, graph = self.transmissions, nx.DiGraph(**self.provenance)
@@ -219,8 +262,15 @@ class History:
 
         Wilson's intervals take the cases of this run as independent, so they are too narrow to
         describe the spread between runs.
+
+        Args:
+            confidence: The level of the intervals.
+
+        Returns:
+            A row for each city with a case whose infector is known: `cases`, and the shares
+            `away` and `from_outsiders`, each with its `_low` and `_high`.
         """
-        table = self.transmissions.query("origin == 'transmission'")
+        table = self.transmissions.dropna(subset="infector")
         rows = []
         for city, cases in table.groupby("residence", observed=True):
             row: dict[str, Any] = {"city": city, "cases": len(cases)}

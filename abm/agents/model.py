@@ -126,7 +126,7 @@ class EpidemicModel(mesa.Model):
 
     @property
     def agents(self) -> Any:
-        """The `AgentSet` of everyone alive."""
+        """The `AgentSet` of the people: the living, and those in `dead` states."""
         self.roster.persons()
         return super().agents
 
@@ -143,14 +143,14 @@ class EpidemicModel(mesa.Model):
 
     @property
     def stratum_counts(self) -> np.ndarray:
-        """The people now in each stratum."""
+        """The number now in each stratum."""
         if self.roster.overrides("__init__"):  # which may change people
             self.roster.prepare()
         return self.roster.run.head_counts
 
     @property
     def counts(self) -> np.ndarray:
-        """The people now, as [city, state], by where they are."""
+        """The number now in each [city, state], by location, vectors and reservoirs too."""
         return self.scenario.strata.by_location(self.stratum_counts)
 
     @property

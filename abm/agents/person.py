@@ -19,13 +19,16 @@ class Event:
     Attributes:
         time: When.
         name: The transition's arrow, such as "S -> I"; or "travel", "return" or "ageing".
-        kind: "change", "birth", "death", "travel" or "ageing".
+        kind: "change", "birth", "death", "travel" or "ageing"; or "removal", when one of the
+            `dead` stops being counted.
         old_state: The state before; None at birth.
-        new_state: The state after; None at death.
+        new_state: The state after; None if the person is no longer counted.
         old_location: The city before; None at birth.
-        new_location: The city after; None at death.
+        new_location: The city after; None if the person is no longer counted.
         infection: Whether this made the person a new case.
-        infector: Who infected them; None for an import, or where there is no transmission tree.
+        infector: Who infected them; None for an import, for an infection `via` something, or
+            where there is no transmission tree.
+        via: The state of the vector or reservoir that infected them, if one did.
     """
 
     time: float
@@ -37,6 +40,7 @@ class Event:
     new_location: str | None
     infection: bool = False
     infector: "Person | None" = None
+    via: str | None = None
 
 
 class Person(mesa.Agent):
@@ -45,6 +49,12 @@ class Person(mesa.Agent):
     The model makes one for everyone in the scenario, as `person_class(model)`. Making one
     yourself, with a `residence`, adds a person, and `remove()` takes one out. Subclasses may
     keep their own attributes and override `step` and `on_transition`.
+
+    Args:
+        model: The model that the person is in.
+        residence: The home of a person whom you add.
+        state: Their state; the first state of the living by default.
+        location: Where they are; at home by default.
     """
 
     model: "EpidemicModel"
@@ -61,7 +71,7 @@ class Person(mesa.Agent):
         super().__init__(model)
 
     def step(self) -> None:
-        """Act at the end of each model step. People take their turns in random order."""
+        """Act at the end of each model step. The living take their turns in random order."""
 
     def on_transition(self, event: Event) -> None:
         """Hear of one of this person's own events, at its time and before the next.
@@ -71,18 +81,23 @@ class Person(mesa.Agent):
 
     def remove(self) -> None:
         """Take the person out of the epidemic and the model."""
-        if self.alive:
+        if self.engine_row != NOBODY:
             self.model.roster.dismiss(self)
         super().remove()
 
     @property
     def alive(self) -> bool:
-        """Whether the person is still in the model. The dead keep their last state and place."""
-        return self.engine_row != NOBODY
+        """Whether the person is in the model, and not in one of the `dead` states.
+
+        Those who have left the model keep their last state and place.
+        """
+        roster = self.model.roster
+        return self.engine_row != NOBODY and roster.is_alive(self.engine_row)
 
     @property
     def _stratum(self) -> int:
-        return self.model.roster.stratum(self.engine_row) if self.alive else self.last_stratum
+        row = self.engine_row
+        return self.last_stratum if row == NOBODY else self.model.roster.stratum(row)
 
     @property
     def state(self) -> str:
@@ -143,21 +158,21 @@ class Person(mesa.Agent):
 
     @property
     def traits(self) -> dict[str, float]:
-        """The `infectiousness` and `susceptibility` of a living person; 1 unless they vary."""
+        """The `infectiousness` and `susceptibility` of a person in the model; 1 unless they vary."""
         table = self.model.roster.run.people.traits
         banks = {"infectiousness": op.INFECTIOUSNESS, "susceptibility": op.SUSCEPTIBILITY}
-        self._require_alive()
+        self._require_counted()
         return {
             name: float(table[self.engine_row, bank]) if table.size else 1.0
             for name, bank in banks.items()
         }
 
-    def _require_alive(self) -> None:
-        if not self.alive:
+    def _require_counted(self) -> None:
+        if self.engine_row == NOBODY:
             raise ScenarioError(f"person {self.unique_id} has died. Check `alive` first.")
 
     def _change(self, **new: Any) -> None:
-        self._require_alive()
+        self._require_counted()
         scenario = self.model.roster.scenario
         state, stage = scenario.disease.compartments[scenario.strata.compartment[self._stratum]]
         now: dict[str, Any] = {
@@ -165,6 +180,7 @@ class Person(mesa.Agent):
             "location": self.location,
             "age": self.age_group,
         }
+        self.model.roster.require_human(new.get("state", state))
         target = scenario.strata.find(**({"state": state, "stage": stage} | now | new))
         self.model.roster.move(self.engine_row, target)
 

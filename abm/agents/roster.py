@@ -8,8 +8,8 @@ import numpy as np
 from abm.agents import compatibility
 from abm.agents.person import Event, Person
 from abm.channels.table import NOBODY, causes
-from abm.engine.people.infectors import untraceable
 from abm.engine.people.journal import JournalledRun
+from abm.engine.people.scope import untraceable
 from abm.engine.run import BLOCK, Block
 from abm.errors import RateError, ScenarioError
 
@@ -104,13 +104,27 @@ class Roster:
         elif residence is None:
             raise ScenarioError("a new Person needs a home. Give its `residence`.")
         else:
-            row = self.move(
-                NOBODY, scenario.strata.find(state or scenario.states[0], residence, location)
-            )
+            self.require_human(state := state or scenario.disease.living[0])
+            row = self.move(NOBODY, scenario.strata.find(state, residence, location))
             self.newest_id = int(self.run.people.ids[row])
             self._attend_to(type(person))
         persons[row] = person
         return row
+
+    def require_human(self, state: str) -> None:
+        """Refuse a state of another species."""
+        disease = self.scenario.disease
+        if disease.species.get(state, "people") != "people":
+            raise ScenarioError(
+                f"{state!r} is among the {disease.species[state]}, and a person cannot be. "
+                f"Use one of {', '.join(disease.people)}."
+            )
+
+    def is_alive(self, row: int) -> bool:
+        """Say whether a person in the model is among the living."""
+        return not self.scenario.disease.dead or bool(
+            self.scenario.strata.living[self.stratum(row)]
+        )
 
     def spare_id(self) -> int:
         """Return an id for another kind of agent. It is negative, to leave people theirs."""
@@ -118,7 +132,7 @@ class Roster:
         return self._spare_id
 
     def stratum(self, row: int) -> int:
-        """Return the stratum of a living person."""
+        """Return the stratum of a person in the model."""
         return int(self.run.people.rows["stratum"][row])
 
     def move(self, row: int, target: int) -> int:
@@ -149,7 +163,7 @@ class Roster:
             if (news := self._whole(next, blocks, None)) is None:
                 return True
             for person, event in news:
-                if person.alive or event.kind == "death":
+                if person.engine_row != NOBODY or event.new_state is None:
                     person.on_transition(event)
         return False
 
@@ -166,7 +180,8 @@ class Roster:
                 continue
             if self._persons is not None:
                 channels = block.table[block.log["channel"]]
-                for event in np.flatnonzero(channels["newborn"] | (channels["target"] == NOBODY)):
+                leaves = (trail["row"] != NOBODY) & (channels["target"] == NOBODY)
+                for event in np.flatnonzero(leaves | (trail["newborn"] != NOBODY)):
                     self._turn_over(channels[event], trail[event])
             yield []
 
@@ -181,21 +196,28 @@ class Roster:
         return dead, born
 
     def _news(self, block: Block, trail: np.ndarray) -> News:
-        persons, news = self.persons(), []
+        persons, news, strata = self.persons(), [], self.scenario.strata
         for number, mark in zip(block.log["channel"].tolist(), trail, strict=True):
+            if mark["row"] == mark["newborn"] == NOBODY:  # a vector's, or a reservoir's
+                continue
             channel = block.table[number]
             source, target = int(channel["source"]), int(channel["target"])
             cause = block.move or self._causes[channel["cause"]]
             infector = persons.get(int(mark["infector_row"]))
             caught = {"infection": bool(channel["infection"]), "infector": infector}
+            if infector is None and (met := mark["infector_stratum"]) != NOBODY:
+                caught["via"] = self.scenario.states[strata.state[met]]
             if channel["newborn"] or target == NOBODY:
                 dead, born = self._turn_over(channel, mark)
                 if dead:
-                    news.append((dead, self._event(cause.name, "death", source, NOBODY)))
+                    kind = "death" if strata.living[source] else "removal"
+                    news.append((dead, self._event(cause.name, kind, source, NOBODY)))
                 if born:
                     news.append((born, self._event(cause.name, "birth", NOBODY, target, **caught)))
                 continue
             kind = "change" if block.move else getattr(cause, "kind", "travel")
+            if strata.living[source] and not strata.living[target]:
+                kind = "death"
             event = self._event(cause.name, kind, source, target, **caught)
             if kind != "change" or event.old_state != event.new_state:  # not just a new stage
                 news.append((persons[int(mark["row"])], event))

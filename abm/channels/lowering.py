@@ -81,14 +81,17 @@ class Lowering:
         return (weight, rest) if usable else (np.ones(()), node)
 
     def _depends(self, node: Expression) -> int:
-        bits = 0
-        for part in ex.walk(node):
+        bits, stack = 0, [(node, op.CASES)]
+        while stack:
+            part, cases = stack.pop()
             if isinstance(part, ex.Time | ex.Series):
                 bits |= op.TIMED
             elif isinstance(part, ex.Mix | ex.Contacts):
                 bits |= op.COUNTED | (op.MIXED if isinstance(part, ex.Mix) else 0)
             elif isinstance(part, ex.Count | ex.Among):
-                bits |= op.COUNTED | (op.CASES if part.state in self._scenario.infected else 0)
+                bits |= op.COUNTED | (cases if part.state in self._scenario.infected else 0)
+            divides = isinstance(part, ex.Call) and part.function == "/"
+            stack += zip(ex.children(part), (cases, 0 if divides else cases), strict=False)
         return bits
 
     def _term(self, node: Expression, index: Index, reading: Reading) -> np.ndarray:
@@ -112,7 +115,10 @@ class Lowering:
             value = self._values.evaluate(node, **index)
             return self._list.add(op.CONSTANT, 0, city, value=value)
         if isinstance(node, ex.Call):
-            parts = [self._term(part, index, reading) for part in node.arguments]
+            # Cases in a denominator are heads, as in N.
+            second = replace(reading, infectiousness=False) if node.function == "/" else reading
+            pairs = zip(node.arguments, (reading, second), strict=False)
+            parts = [self._term(part, index, how) for part, how in pairs]
             return self._list.add(op.OPERATIONS[node.function], depends, city, parts[0], parts[-1])
         if isinstance(node, ex.Series):
             return self._list.add(op.SERIES, depends, city, self._list.series(node))

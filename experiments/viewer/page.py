@@ -14,7 +14,7 @@ from mesa.visualization.utils import update_counter
 
 from abm import ScenarioError
 from experiments.plots import style
-from experiments.plots.live import plot_so_far
+from experiments.plots.live import panels, plot_so_far
 from experiments.plots.network import plot_network
 from experiments.text import counted, moment
 from experiments.viewer.model import Session, ViewedModel
@@ -48,7 +48,7 @@ def cities(model: ViewedModel, figure: Figure) -> None:
     figure.subplots_adjust(left=0, right=0.95, bottom=0.02, top=0.93)
     plot_network(
         choice.scenario,
-        model.stratum_counts,
+        model.stratum_counts * choice.scenario.strata.living,
         figure.subplots(),
         positions=choice.setup.positions,
         top=choice.highest_prevalence,
@@ -58,15 +58,15 @@ def cities(model: ViewedModel, figure: Figure) -> None:
 
 
 def curves(model: ViewedModel, figure: Figure) -> None:
-    """Draw the run so far over the ODE, with the cases on their own scale."""
+    """Draw the run so far over the ODE, with the cases and each species on their own scale."""
     scenario, (times, counts) = model.choice.scenario, model.ode
-    groups = [group for group in (scenario.infected, style.uninfected(scenario)) if group]
+    groups = panels(scenario)
     figure.subplots_adjust(left=0.16, right=0.86, bottom=0.12, top=0.91)
     run = tuple(map(np.array, zip(*model.totals, strict=True)))
     for ax, group in zip(np.ravel(figure.subplots(len(groups), sharex=True)), groups, strict=True):
         plot_so_far(scenario, group, (run[0], run[1]), (times, counts.sum(axis=1)), ax)
     ax.set_xlabel(style.time_label(scenario))
-    figure.suptitle("All cities. Solid: the agents. Dashed: the ODE", size=10)
+    figure.suptitle("All cities. Solid: the run. Dashed: the ODE", size=10)
 
 
 @solara.component
@@ -75,12 +75,13 @@ def Status(model: ViewedModel) -> None:
     update_counter.get()
     scenario = model.choice.scenario
     now, totals = model.totals[-1]
-    cases = int(totals[np.isin(scenario.states, scenario.infected)].sum())
+    cases = int(totals[np.isin(scenario.states, scenario.disease.cases)].sum())
+    living = int(totals[np.isin(scenario.states, scenario.disease.living)].sum())
     clock = moment(now, scenario.time_unit)
     with solara.Row(gap="2.5em", style={"font-size": "1.25rem", "flex-wrap": "wrap"}):
         solara.Text(model.choice.r0, classes=["r0"], style={"font-weight": "bold"})
         solara.Text(clock + " (the end)" * model.ended, classes=["clock"])
-        solara.Text(f"{counted(cases, 'case')} among {int(totals.sum()):,}", classes=["cases"])
+        solara.Text(f"{counted(cases, 'case')} among {living:,}", classes=["cases"])
         solara.Text(f"seed {model.seed}, run {model.replicate}", style={"opacity": "0.6"})
 
 

@@ -97,7 +97,7 @@ class Setup:
     @cached_property
     def factor(self) -> float:
         """The scale that makes the scenario small enough to watch."""
-        people = self.scenario.initial.sum()
+        people = self.scenario.initial[self.scenario.strata.people].sum()
         return round_down(MOST_PEOPLE / people) if self.shrink and people > MOST_PEOPLE else 1.0
 
     @cached_property
@@ -154,9 +154,10 @@ class Choice:
 
     @cached_property
     def highest_prevalence(self) -> float:
-        """The largest share of a city that the ODE makes cases, for a steady colour scale."""
-        counts = self.ode[1]
-        cases = counts[..., np.isin(self.scenario.states, self.scenario.infected)].sum(axis=-1)
+        """The largest share of a city's living that the ODE makes cases, for a steady colour scale."""
+        states, disease = self.scenario.states, self.scenario.disease
+        counts = self.ode[1] * np.isin(states, disease.living)
+        cases = counts[..., np.isin(states, disease.cases)].sum(axis=-1)
         return float((cases / np.maximum(counts.sum(axis=-1), 1)).max())
 
 

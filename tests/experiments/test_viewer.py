@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 import abm
 import odecheck
 from experiments import cli
+from experiments.plots.live import panels
 from experiments.plots.network import city_positions, plot_network
 from experiments.viewer.model import Session, ViewedModel
 from experiments.viewer.server import listen
@@ -57,6 +58,15 @@ def test_a_large_scenario_is_scaled_down_says_so_and_keeps_a_case():
     setup = viewing(sis(20_000_000, 2, 3), shrink=True)
     assert setup.first.scenario.initial.tolist() == [200_000, 1]
     assert "scale 0.01" in setup.notes[0]
+
+
+def test_vectors_are_not_people_to_scale_down_count_or_draw_together():
+    transitions = ["S -> I : 0 * Y", "X -> Y : 0 * I"]
+    cities = town(100, I=25, X=10**6, Y=10**6, D=50)
+    scenario = build("SIDXY", "IY", transitions, cities, vectors=["X", "Y"], dead=["D"])
+    setup = viewing(scenario, shrink=True)
+    assert setup.factor == 1 and setup.first.highest_prevalence == pytest.approx(0.5)
+    assert panels(scenario) == [["I"], ["S", "D"], ["Y"], ["X"]]
 
 
 def test_the_viewed_run_is_the_seeds_first_replicate_and_stops_at_the_end():

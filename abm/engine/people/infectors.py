@@ -1,6 +1,5 @@
 """Who infected whom: draw an infector in proportion to their term in the rate."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +12,11 @@ from abm.engine.bundle import Bundle
 from abm.engine.jit import routine
 from abm.engine.people import membership
 from abm.engine.people.membership import People
-from abm.scenario import expression as ex
-from abm.scenario.expression import Expression
-from abm.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Tracer(Bundle):
-    """The terms under each infection's factor. It has no `cone_of` when nothing is traced."""
+    """The terms under the factors of infection and shedding. An idle one has no `cone_of`."""
 
     cone_of: np.ndarray
     cone_starts: np.ndarray
@@ -35,35 +31,11 @@ class Tracer(Bundle):
 def tracer(channels: Channels, wanted: bool) -> Tracer:
     """Return the tracer for a set of channels, or an idle one."""
     terms, table = channels.terms, channels.table
-    tops = np.unique(table["factor"][table["infection"] & wanted])
+    tops = np.unique(table["factor"][(table["infection"] | table["shedding"]) & wanted])
     cone_of = np.searchsorted(tops, table["factor"] if wanted else [])
     starts, cones = terms.cones(tops, op.TIMED | op.COUNTED)
     shared = terms.table, terms.addends, terms.series, channels.infected
     return Tracer(cone_of, starts, cones, terms.values.copy(), *shared)
-
-
-def untraceable(scenario: Scenario) -> str | None:
-    """Say why a scenario has no transmission tree, if it has none."""
-    for rule in scenario.disease.rules:
-        if rule.infection and _degree(rule.rate, scenario.infected) > 1:
-            return (
-                f"the rate of '{rule.name}' is not a sum of one term for each case, so no one "
-                "case is the infector and there is no transmission tree. If cases appear in it "
-                "only as part of the population, write that as N."
-            )
-    return None
-
-
-def _degree(node: Expression, infected: Collection[str]) -> int:
-    """Return 0 for an expression without cases, 1 if it is linear in them, and else more."""
-    inner = [_degree(part, infected) for part in ex.children(node)]
-    if isinstance(node, ex.Count | ex.Among):
-        return int(node.state in infected) + 2 * sum(inner)
-    if not isinstance(node, ex.Call) or node.function == "*":
-        return sum(inner)
-    if node.function == "/":
-        return inner[0] + 2 * inner[1]
-    return max(inner) * (1 if node.function == "+" else 2)
 
 
 @routine
@@ -78,8 +50,11 @@ def _pick_addend(tracer: Tracer, term: Any, stream: Any) -> Any:
 
 
 @routine
-def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float) -> int:
-    """Return the infector's row, or NOBODY for an import, before the infection is applied."""
+def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float) -> Any:
+    """Return the infector's row and stratum, before the infection is applied.
+
+    A vector or a reservoir has no row, and an import has neither.
+    """
     values, stream, cone = (
         tracer.values,
         people.streams[membership.INFECTORS],
@@ -94,7 +69,10 @@ def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float)
     while index != NOBODY and tracer.table[index].depends & op.CASES:
         term = tracer.table[index]
         if term.operation == op.SLOT:
-            return membership.pick(people, index, stream)[0]
+            stratum = np.int64(index % len(people.pools))
+            if not people.pools[stratum].tracked:
+                return np.int64(NOBODY), stratum
+            return membership.pick(people, index, stream)[0], stratum
         if term.operation <= op.SUM:
             index = _pick_addend(tracer, term, stream)
             continue
@@ -103,4 +81,4 @@ def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float)
         else:
             left = (tracer.table[term.left].depends & op.CASES) != 0
         index = np.int64(term.left if left else term.right)
-    return NOBODY
+    return np.int64(NOBODY), np.int64(NOBODY)

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from abm import limits
 from abm.channels import terms as op
 from abm.channels.table import NOBODY
 from abm.engine import draws, seeds
 from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
-from abm.errors import at
+from abm.engine.people.scope import require_room
 from abm.scenario.scenario import Scenario
 from abm.scenario.sections import Trait
 
 # A free row's `position` is the next free row.
 ROW = np.dtype([("stratum", "i4"), ("position", "i4")], align=True)
-POOL = np.dtype([("start", "i8"), ("size", "i8"), ("room", "i8")], align=True)
+# Vectors and reservoirs are not `tracked`: their pools stay empty, and only their slots count.
+POOL = np.dtype([("start", "i8"), ("size", "i8"), ("room", "i8"), ("tracked", "?")], align=True)
 STOCK = np.dtype([(name, "i8") for name in ("rows", "free", "living", "ids", "used")], align=True)
 
 PICKS, TRAITS, INFECTORS = range(3)  # the streams
@@ -31,7 +31,7 @@ _TRIES = 1000
 
 @dataclass(frozen=True)
 class People(Bundle):
-    """Everyone alive. A person has a row, reused after their death, and an id that never is."""
+    """Everyone counted. A person has a row, reused once they are gone, and an id that never is."""
 
     stock: np.ndarray
     rows: np.ndarray
@@ -197,7 +197,7 @@ def change(people: People, row: int, target: int) -> int:
 def with_room(people: People, sizes: np.ndarray) -> People:
     """Return the same people in arrays with room for pools of `sizes`, and to spare."""
     living = int(sizes.sum())
-    limits.require(living, limits.TRACKED_PEOPLE, "people to track", "Simulate without agents.")
+    require_room(living)
     if living >= len(people.rows):
         grown = {}
         for name in ("rows", "ids", "traits"):
@@ -223,7 +223,7 @@ def _laws(traits: Mapping[str, Trait]) -> np.ndarray:
 
 
 def populate(scenario: Scenario, counts: np.ndarray, seed: int, replicate: int) -> People:
-    """Return `counts[stratum]` people, with ids from 1 in the order of the strata."""
+    """Return the people among `counts[stratum]`, with ids from 1 in the order of the strata."""
     banks, number = 3 if scenario.traits else 1, np.array([replicate])
     people = People(
         np.array([(0, NOBODY, 0, 0, 0)], STOCK),
@@ -240,7 +240,8 @@ def populate(scenario: Scenario, counts: np.ndarray, seed: int, replicate: int) 
             dtype=seeds.STREAM,
         ),
     )
-    with at(scenario.source):
-        people = with_room(people, counts)
-    _fill(people, counts)
+    people.pools["tracked"] = tracked = scenario.strata.people
+    people.slots[: len(counts)] = counts * ~tracked
+    people = with_room(people, counts * tracked)
+    _fill(people, counts * tracked)
     return people

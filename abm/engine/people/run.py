@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from abm.channels.table import NOBODY
+from abm.channels.table import CHANNEL, NOBODY
 from abm.engine import ledger as book
 from abm.engine.jit import entry
 from abm.engine.ledger import Batch
 from abm.engine.people import infectors, membership
 from abm.engine.people.infectors import Tracer
 from abm.engine.people.membership import People
+from abm.engine.people.scope import require_trackable
 from abm.engine.run import BLOCK, Block, Run
 from abm.engine.tree import driver
 from abm.engine.tree.layout import Tree
-from abm.errors import ScenarioError
+from abm.scenario.interventions import Move
 from abm.scenario.scenario import Scenario
 
-# Who an event happened to, as ids and as rows; NOBODY where there is no such person.
+# Who an event happened to, as ids and as rows; NOBODY where there is no such person. An
+# `infector_stratum` with no `infector` is that of a vector or a reservoir.
 TRAIL = np.dtype(
     [(name, "i8") for name in ("person", "newborn", "infector")]
     + [(name, "i4") for name in ("row", "newborn_row", "infector_row", "infector_stratum")],
@@ -36,19 +38,26 @@ def _follow(
         if membership.cramped(people):
             return event
         channel, mark = table[log[event].channel], trail[event]
-        row = position = newborn = infector = np.int64(NOBODY)
-        if channel.source != NOBODY:
+        row = position = newborn = infector = met = np.int64(NOBODY)
+        tracked = people.pools[max(channel.source, channel.target)].tracked
+        if tracked and channel.source != NOBODY:
             row, position = membership.pick(people, np.int64(channel.slot), stream)
-        if channel.infection and len(tracer.cone_of):
+        if (channel.infection or channel.shedding) and len(tracer.cone_of):
             factor = np.int64(channel.factor)
-            infector = infectors.draw(tracer, people, log[event].channel, factor, log[event].time)
-            if infector == NOBODY and row != NOBODY and tracer.infected[channel.source]:
-                infector = row  # passed on at birth
+            time = log[event].time
+            infector, met = infectors.draw(tracer, people, log[event].channel, factor, time)
+            if met == NOBODY and row != NOBODY and tracer.infected[channel.source]:
+                infector, met = row, np.int64(channel.source)  # passed on at birth
         mark.row, mark.person = row, NOBODY if row == NOBODY else people.ids[row]
-        mark.infector_row = mark.infector = mark.infector_stratum = mark.newborn = NOBODY
-        if infector != NOBODY:
-            mark.infector_row, mark.infector = infector, people.ids[infector]
-            mark.infector_stratum = people.rows[infector].stratum
+        mark.infector_row, mark.infector_stratum = infector, met
+        mark.infector = NOBODY if infector == NOBODY else people.ids[infector]
+        mark.newborn = mark.newborn_row = NOBODY
+        if not tracked:
+            if channel.source != NOBODY:
+                people.slots[channel.source] -= 1
+            if channel.target != NOBODY:
+                people.slots[channel.target] += 1
+            continue
         if row != NOBODY:
             membership.leave(people, row, np.int64(channel.source), position)
             if channel.newborn or channel.target == NOBODY:
@@ -101,12 +110,7 @@ class TrackedRun(Run):
 
     def __init__(self, *arguments: Any, traced: bool = False, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        if "infectiousness" in self.scenario.traits and infectors.untraceable(self.scenario):
-            raise ScenarioError(
-                f"{self.scenario.source}: individuals.infectiousness: an infection's rate is not "
-                "linear in cases, so a case has no term of its own to scale. If cases appear in "
-                "it as part of the population, write that as N."
-            )
+        require_trackable(self.scenario)
         self.people = membership.populate(self.scenario, self.counts, self.seed, self.replicate)
         self._traced = traced
         self._tracer = self._idle = infectors.tracer(self.channels, False)
@@ -114,8 +118,10 @@ class TrackedRun(Run):
 
     @property
     def head_counts(self) -> np.ndarray:
-        """The people in each stratum, counted from their pools."""
-        return self.people.pools["size"].copy()
+        """The number in each stratum, with people counted from their pools."""
+        pools = self.people.pools
+        others = self.people.slots[: len(pools)].astype(np.int64)
+        return np.where(pools["tracked"], pools["size"], others)
 
     def trace_infectors(self) -> None:
         """Draw infectors from now on. The history stays as it was."""
@@ -154,7 +160,17 @@ class TrackedRun(Run):
         return changed
 
     def _make_room(self) -> None:
-        self.people = membership.with_room(self.people, self.head_counts.astype(float))
+        self.people = membership.with_room(self.people, self.people.pools["size"].astype(float))
+
+    def _move_block(self, move: Move, taken: np.ndarray) -> Block:
+        """Move vectors and reservoirs in bulk: no events, and the numbers as the weights."""
+        if self.scenario.strata.people[move.source].all():
+            return super()._move_block(move, taken)
+        table = np.zeros(len(move.source), CHANNEL)
+        table["source"], table["target"], table["weight"] = move.source, move.target, taken[0]
+        self.people.slots[move.source] -= taken[0]
+        self.people.slots[move.target] += taken[0]
+        return Block(np.zeros(0, book.EVENT), table, move)
 
     def _start(self, kernel: Any) -> Any:
         stepper = super()._start(kernel)

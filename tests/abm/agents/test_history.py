@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import abm
+from abm.engine.people.scope import untraceable
 from tests.builders import build, sis, town
 from tests.master_equation import SIGNIFICANCE, mean_is, p_value, table
 
@@ -128,7 +129,43 @@ def test_reinfection_is_a_new_case_and_an_import_has_no_infector():
     assert (children["time"].values < parents["ended"].values).all()
 
 
-def test_infectiousness_is_not_applied_to_a_denominator():
-    scenario = branching("I / (E + I)", 5, individuals={"infectiousness": GAMMA})
-    with pytest.raises(abm.ScenarioError, match="write that as N"):
-        abm.simulate(scenario, 1, 1)
+def sir(rate, **keys):
+    transitions = [f"S -> I : {rate}", "I -> R : 1"]
+    return build("SIR", "I", transitions, town(256, I=20), **keys)
+
+
+@pytest.mark.parametrize(
+    "rate", ["4 * I / (S + I + R)", "4 / (R + I + S) * I", "foi", "4 * I / max(1, S + (I + R))"]
+)
+def test_cases_in_a_denominator_are_heads(rate):
+    keys = {"individuals": {"infectiousness": GAMMA}}
+    named = {"parameters": {"foi": "4 * I / (S + I + R)"}} if rate == "foi" else {}
+    # Adding 0 * S gives the channels the order that they have with a sum, and so one history.
+    cases, expected = (
+        abm.trace(scenario, 1).transmissions
+        for scenario in (sir(rate, **keys, **named), sir("4 * I / (N + 0 * S)", **keys))
+    )
+    assert len(cases) > 100 and cases.equals(expected)
+
+
+@pytest.mark.parametrize(
+    ("rate", "linear"),
+    [
+        ("I / (N - I)", True),
+        ("I / (S + I + 0.5 * R)", True),
+        ("I / (2 * S + 2 * I + R)", True),
+        ("I / sqrt(S + I + R)", True),
+        ("I / (1 + 2 * I)", False),
+        ("I / (N + 2 * I)", False),
+        ("I / (S + I + R + 2 * I)", False),
+        ("I / (1 + 3 * S + 2 * I)", False),
+        ("I / (S + I^2)", False),
+        ("I^2 / (S + I + R)", False),
+        ("I * (S + I + R)", False),
+    ],
+)
+def test_only_a_population_may_hold_cases_twice(rate, linear):
+    assert (untraceable(sir(rate)) is None) == linear
+    if not linear:
+        with pytest.raises(abm.ScenarioError, match="'S -> I' is not linear"):
+            abm.simulate(sir(rate, individuals={"infectiousness": GAMMA}), 1, 1)
