@@ -194,7 +194,8 @@ class History:
         cases["infector"][initial] = NOBODY
         parent, generation = np.full(len(cases), NOBODY), np.zeros(len(cases), dtype=np.int64)
         ended, number = np.full(len(cases), math.inf), len(self._initial)
-        own, began = defaultdict(list), cases["time"].tolist()
+        began = cases["time"].tolist()
+        own: dict[int, list[int]] = defaultdict(list)  # each person's cases, in order
         own.update((person, [case]) for case, person in enumerate(self._initial["person"].tolist()))
 
         def case_of(person: int, time: float) -> int:

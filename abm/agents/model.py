@@ -224,8 +224,8 @@ class EpidemicModel(mesa.Model):
         return vars(self) | {"_next_event_id": compatibility.next_event_id(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        compatibility.continue_event_ids(vars(self).pop("_next_event_id"))
+        self.__dict__.update(state)
+        compatibility.continue_event_ids(self.__dict__.pop("_next_event_id"))
 
     def _advance_time(self, until: float) -> None:
         """Run on for one of Mesa 3.5's simulators."""

@@ -133,7 +133,7 @@ class Person(mesa.Agent):
         if getattr(getattr(cell, "_agents", None), "model", None) is self.model:
             self.location = cell.properties["name"]
         else:  # a subclass's own use of the name
-            vars(self)["cell"] = cell
+            self.__dict__["cell"] = cell
 
     @property
     def residence(self) -> str:
@@ -158,7 +158,7 @@ class Person(mesa.Agent):
 
     @property
     def traits(self) -> dict[str, float]:
-        """The `infectiousness` and `susceptibility` of a person in the model; 1 unless they vary."""
+        """Their `infectiousness` and `susceptibility`, while in the model; 1 unless these vary."""
         table = self.model.roster.run.people.traits
         banks = {"infectiousness": op.INFECTIOUSNESS, "susceptibility": op.SUSCEPTIBILITY}
         self._require_counted()
@@ -180,10 +180,30 @@ class Person(mesa.Agent):
             "location": self.location,
             "age": self.age_group,
         }
-        self.model.roster.require_human(new.get("state", state))
+        self.model.roster.require_human(str(new.get("state", state)))
         target = scenario.strata.find(**({"state": state, "stage": stage} | now | new))
         self.model.roster.move(self.engine_row, target)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not copied_by_roster(self):
+            return super().__reduce_ex__(protocol)
+        return object.__new__, (type(self),), {"model": self.model}
+
+    def __copy__(self) -> "Person":
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
 
     def __repr__(self) -> str:
         where = self.model.roster.scenario.strata.describe(self._stratum)
         return f"<{type(self).__name__} {self.unique_id}: {where}{'' if self.alive else ', dead'}>"
+
+
+def copied_by_roster(person: Person) -> bool:
+    """Say whether the roster copies a person's attributes, as it does unless they have a way.
+
+    People refer to each other, and following those references would overflow the stack.
+    """
+    kind = type(person)
+    own_way = kind.__getstate__ is not object.__getstate__ or hasattr(kind, "__setstate__")
+    return not own_way and isinstance(person.__getstate__(), dict)

@@ -1,12 +1,13 @@
 """Keep `Person` objects in step with the rows of a tracked run."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from abm.agents import compatibility
-from abm.agents.person import Event, Person
+from abm.agents.person import Event, Person, copied_by_roster
 from abm.channels.table import NOBODY, causes
 from abm.engine.people.journal import JournalledRun
 from abm.engine.people.scope import untraceable
@@ -31,11 +32,19 @@ class Roster:
         self._causes = causes(model.scenario)
         self.newest_id = self._spare_id = 0
         self._persons: dict[int, Person] | None = None
+        self._gone: weakref.WeakValueDictionary[int, Person] = weakref.WeakValueDictionary()
         self._vacant: tuple[int, int] | None = None  # the row and id of the Person being made
 
     def __getstate__(self) -> dict[str, Any]:
         self._require_whole()
-        return vars(self)
+        everyone = [*(self._persons or {}).values(), *self._gone.values()]
+        attributes = [(person, vars(person)) for person in everyone if copied_by_roster(person)]
+        return vars(self) | {"_gone": dict(self._gone), "attributes": attributes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for person, attributes in state.pop("attributes"):
+            vars(person).update(attributes)
+        vars(self).update(state, _gone=weakref.WeakValueDictionary(state["_gone"]))
 
     def overrides(self, method: str) -> bool:
         """Say whether the people have their own version of one of `Person`'s methods."""
@@ -148,6 +157,7 @@ class Roster:
     def _retire(self, row: int, stratum: int) -> Person:
         person = self.persons().pop(row)
         person.engine_row, person.last_stratum = NOBODY, stratum
+        self._gone[person.unique_id] = person
         return person
 
     def advance(self, until: float) -> bool:

@@ -154,7 +154,7 @@ class Choice:
 
     @cached_property
     def highest_prevalence(self) -> float:
-        """The largest share of a city's living that the ODE makes cases, for a steady colour scale."""
+        """The ODE's highest share of cases among a city's living, for a steady colour scale."""
         states, disease = self.scenario.states, self.scenario.disease
         counts = self.ode[1] * np.isin(states, disease.living)
         cases = counts[..., np.isin(states, disease.cases)].sum(axis=-1)

@@ -135,17 +135,24 @@ def sir(rate, **keys):
 
 
 @pytest.mark.parametrize(
-    "rate", ["4 * I / (S + I + R)", "4 / (R + I + S) * I", "foi", "4 * I / max(1, S + (I + R))"]
+    ("rate", "parameters"),
+    [
+        ("4 * I / ({})", {}),
+        ("4 / ({}) * I", {}),
+        ("4 * I / max(1, {})", {}),
+        ("foi", {"foi": "4 * I / ({})"}),
+        ("4 * I / everyone", {"everyone": "{}"}),
+    ],
 )
-def test_cases_in_a_denominator_are_heads(rate):
-    keys = {"individuals": {"infectiousness": GAMMA}}
-    named = {"parameters": {"foi": "4 * I / (S + I + R)"}} if rate == "foi" else {}
+def test_cases_in_a_denominator_are_heads(rate, parameters):
+    def cases(total):
+        named = {name: text.format(total) for name, text in parameters.items()}
+        scenario = sir(rate.format(total), parameters=named, individuals={"infectiousness": GAMMA})
+        return abm.trace(scenario, 1).transmissions
+
     # Adding 0 * S gives the channels the order that they have with a sum, and so one history.
-    cases, expected = (
-        abm.trace(scenario, 1).transmissions
-        for scenario in (sir(rate, **keys, **named), sir("4 * I / (N + 0 * S)", **keys))
-    )
-    assert len(cases) > 100 and cases.equals(expected)
+    expected = cases("N + 0 * S")
+    assert len(expected) > 100 and cases("S + I + R").equals(expected)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import copy
 import doctest
 import inspect
+import itertools
 import pickle
 import warnings
 
@@ -152,6 +153,19 @@ def test_so_does_one_with_seasons_and_traits(person_class):
     trait = {"distribution": "gamma", "shape": 2}
     traits = {"infectiousness": trait, "susceptibility": trait}
     check_copies(eventful("(3 + 2 * sin(5 * t)) * I / N", individuals=traits), person_class)
+
+
+@pytest.mark.parametrize("duplicate", COPIES)
+def test_a_long_chain_of_people_can_be_copied(duplicate):
+    people = list(abm.EpidemicModel(sis(3000, 2, 5), rng=1).agents)
+    for person, friend in itertools.pairwise(people):
+        person.friend = friend
+        friend.remove()
+    person = duplicate(people[0])
+    assert list(person.model.agents) == [person]
+    for _ in range(2999):
+        person = person.friend
+    assert (person.unique_id, person.state, person.alive) == (3000, "I", False)
 
 
 def test_a_copy_that_cannot_be_faithful_is_refused(monkeypatch):
