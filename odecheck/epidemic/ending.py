@@ -85,7 +85,8 @@ class _Ending:
                 return True
             self._next = 0.0  # they fell out of the range of floats, and could yet have come back
         few = left <= 1e4 * FEW and left <= before.sum()
-        if step.end < max(self._next, self._scenario.duration * (not few)) and few <= self._was_few:
+        early = step.end < self._scenario.duration and self._before is not None and not few
+        if (early or step.end < self._next) and few <= self._was_few:
             return False
         self._next, self._was_few = 2 * step.end - self._quiet, few or self._was_few
         if self._repeats:
@@ -94,19 +95,21 @@ class _Ending:
             return left < VANISHED and not replaced
         field = self._integrator.field
         ahead = prospect(field, counts, step.end, step.end + self.horizon, self._reached)
-        if ahead.finally_ and (not left or self._forgotten(ahead, infections)):
+        forgotten = self._forgotten(ahead, infections)
+        if ahead.finally_ and (forgotten or not left):
             raise self.refusal("susceptibles are replaced, so infection stays or comes back")
         self._fading = few and not ahead.finally_
         return not left or (few and not ahead.ever)
 
     def _forgotten(self, ahead: Prospect, infections: float) -> bool:
         """Say whether many infections have left the state in which the uninfected end as it was."""
-        if self._before and infections - self._before[1] < 0.01 * max(infections, 1.0):
+        many = max(0.01 * infections, 2 * self._cases.sum(), 0.01)
+        if self._before and infections - self._before[1] < many:
             return False
         before, self._before = self._before, (ahead, infections)
         if before is None or before[0].mark is None or ahead.mark is None:
             return False
-        return bool(np.abs(ahead.mark - before[0].mark).sum() <= 1e-8 * ahead.mark.sum())
+        return np.allclose(ahead.mark, before[0].mark, rtol=1e-7, atol=1e-6)
 
     def hopeless(self, step: Step) -> bool:
         """Say whether there is no use in going further."""

@@ -43,8 +43,10 @@ def prospect(
     integrator = Integrator(field.without_infection(), counting=False, tolerance=1e-8)
     integrator.budget = _BUDGET
     counts, cases = counts * ~infected, np.flatnonzero(reached)
-    exposed = field.source[field.infection & (field.source >= 0)]
-    living = field.scenario.strata.living
+    living, dead = (
+        field.scenario.strata.living,
+        field.scenario.strata.within(field.scenario.disease.dead),
+    )
     people, look = counts[living].sum(), 1e-3 * time
     growth, seen, rested = [_growth(field, counts, cases, time)], counts, False
     with suppress(OutOfWork):
@@ -63,7 +65,7 @@ def prospect(
                 seen, look = counts, 1.3 * (step.end - time)
     least = 1 / horizon
     last = np.mean(growth[1 - _LOOKS :]) if field.timed else growth[-1]
-    return Prospect(max(growth) > least, last > least, counts[exposed] if rested else None)
+    return Prospect(max(growth) > least, last > least, counts[~dead] if rested else None)
 
 
 def _periodic(field: MeanField, counts: np.ndarray) -> Prospect | None:

@@ -16,7 +16,7 @@ from odecheck.algebra.jacobian import Jacobian
 from odecheck.ode.meanfield import MeanField
 
 _NEAR = 1e-9  # of a level's size: within this it is on its edge
-_RINGING = 1e-5  # of a level's size: swings about the edge that are smaller count as sliding
+_RINGING = 1e-4  # of a level's size: swings about the edge that are smaller count as sliding
 
 Passed = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
@@ -162,7 +162,7 @@ class Switching:
             levels, gradient = self._levels(x, t), self._gradient(x, t)
             edges = np.where(self._floors, np.round(levels), 0.0)
             size = abs(gradient) @ x + np.abs(edges)
-            near = np.abs(levels - edges) <= size * np.where(was, 10 * _RINGING, _NEAR)
+            near = np.abs(levels - edges) <= size * np.where(was, _RINGING, _NEAR)
             natural = self._natural(levels)
             before, self._held = self._held, np.where(near & was, self._held, natural)
             if (before == self._held).all():

@@ -57,8 +57,16 @@ def test_an_outbreak_may_start_from_water_alone():
         (model([SPREAD, "I -> R : 0.09", "I -> V : 0.01"], "IV"), SIR),
         (model([SPREAD, RECOVERY, "R -> V : 0.9 * V / N", "V -> R : 0.1"], "IV"), SIR),
         (model([SPREAD, "I -> S : 0.1", "I -> : 0.02"]), 10000 * 6 - 10),
+        (model([SPREAD]), 9990),
+        (model(["-> I : 0.3 * I * S / 1e4", "S -> : 0.3 * I / 1e4", RECOVERY]), SIR),
     ],
-    ids=["lifelong carriers", "a strain that is absent", "everyone dies"],
+    ids=[
+        "lifelong carriers",
+        "a strain that is absent",
+        "everyone dies",
+        "no recovery",
+        "as births",
+    ],
 )
 def test_closed_forms(scenario, size):
     assert odecheck.final_size(scenario).infections == pytest.approx(size, rel=1e-7)
@@ -108,7 +116,7 @@ def test_with_a_backward_bifurcation_the_start_decides():
     "transitions",
     [
         [SPREAD, RECOVERY, "R -> S : 0.01"],
-        [SPREAD, RECOVERY, "R -> S : 1e-6"],
+        [SPREAD, RECOVERY, "-> S : 0.01", "* -> : 1e-6"],
         [SPREAD, RECOVERY, "-> S : 0.01 * N"],
         ["S -> I : 0.1 * I / N", "I -> S : 0.1"],
         ["S -> I : 1e-6", RECOVERY],
@@ -118,3 +126,10 @@ def test_with_a_backward_bifurcation_the_start_decides():
 def test_an_infection_that_does_not_end_is_refused(transitions):
     with pytest.raises(abm.ScenarioError, match="no final size"):
         odecheck.final_size(model(transitions))
+
+
+def test_pulses_of_vaccination_for_ever_may_end_an_outbreak():
+    pulses = [{"at": 10, "every": 30, "move": "S -> V", "fraction": 0.2}]
+    scenario = model([SPREAD, RECOVERY], interventions=pulses)
+    long = odecheck.solve(scenario, [500]).infections.item()
+    assert odecheck.final_size(scenario).infections == pytest.approx(long)

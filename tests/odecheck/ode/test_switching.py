@@ -162,11 +162,26 @@ def test_a_fixed_treatment_capacity_ends_an_outbreak():
     assert odecheck.final_size(scenario).infections == pytest.approx(15 * math.log(3) - 10)
 
 
+def test_doses_are_shared_by_age_and_newborns_get_what_is_left():
+    ages = {"groups": ["a", "b"], "shares": [0.3, 0.7], "contacts": [[1, 1], [1, 1]]}
+    scenario = build("SV", "", ["S -> V : 20 / S", "-> S : 4"], town(100), ages=ages)
+    by_age = odecheck.solve(scenario, [3, 10]).by_age[:, 0]
+    assert by_age[0, 1, 0] == pytest.approx(70 * 0.52**1.25)
+    assert by_age[1] == pytest.approx(np.array([[0, 70], [0, 70]]), abs=1e-6)
+
+
+def test_travel_that_starts_at_a_threshold_takes_the_overflow():
+    cities = {"A": {"population": 0, "born": 10}, "B": {"population": 0, "born": 0}}
+    routes = [{"from": "A", "to": "B", "rate": "step(S - 40)"}]
+    counts = odecheck.solve(build("S", "", ["-> S : born"], cities, routes=routes), [10]).counts
+    assert counts.ravel() == pytest.approx([40, 60])
+
+
 @pytest.mark.parametrize("name", ["ceiling", "doses-a-day"])
 def test_linear_noise_stops_at_a_jump(name):
     assert odecheck.linear_noise(case(name), [5]).variance[0, 0, 1] > 0
     with pytest.raises(abm.ScenarioError, match=r"at t = (15\.18|56\.05).*smooth flows"):
-        odecheck.linear_noise(case(name))
+        odecheck.linear_noise(case(name), [60])
 
 
 def test_the_budget_covers_the_whole_call(monkeypatch):
