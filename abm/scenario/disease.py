@@ -106,7 +106,7 @@ class Disease:
         self.transitions = tuple(transitions)
         self.rules = tuple(rules)
         for state, stages in self.stages.items():
-            if stages > 1 and not any(self._ends_stay(t, state) for t in transitions):
+            if stages > 1 and not any(self.ends_stay(t, state) for t in transitions):
                 raise ScenarioError(
                     f"disease.stages.{state}: no transition ends the stay in {state!r}. "
                     f"Add one such as '{state} -> ... : rate', or remove the stages."
@@ -220,7 +220,7 @@ class Disease:
         gain, shed = self._infects(transition, source), transition.target in self.reservoirs
         return gain and not shed, gain and transition.target in self.people, gain and shed
 
-    def _ends_stay(self, transition: Transition, state: str) -> bool:
+    def ends_stay(self, transition: Transition, state: str) -> bool:
         """Say whether a transition waits for a state's last stage.
 
         Infections, `*` and `any` strike at any stage. The others share one Erlang clock,
@@ -238,7 +238,7 @@ class Disease:
         rules = []
         for state in transition.sources:
             span, rate = self.span(state), transition.rate
-            if self._ends_stay(transition, state):
+            if self.ends_stay(transition, state):
                 rate = ex.times(ex.Number(float(len(span))), rate)
                 rules += [Rule("change", c, c + 1, rate, name) for c in span[:-1]]
                 span = span[-1:]

@@ -49,7 +49,18 @@ def find(name: str | os.PathLike[str]) -> Path:
 
 
 def load(name: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario from a path or a shipped name. Raises `ScenarioError` on any fault."""
+    """Read a scenario from a path or a shipped name.
+
+    Args:
+        name: A TOML file, or a name from `fadeout list`. A file of that name wins.
+
+    Returns:
+        The checked scenario, with its tables read in. Any fault raises `ScenarioError`.
+
+    Example:
+        >>> load("sir").states
+        ('S', 'I', 'R')
+    """
     path = find(name)
     with at(str(name)):
         data, notes = _read(path)

@@ -12,6 +12,10 @@ from abm.scenario.disease import SPECIES
 from abm.scenario.parameters import Parameters, Values
 from abm.scenario.strata import Strata
 
+_NOT_PEOPLE = (
+    " States listed in disease.vectors or disease.reservoirs are on top of the population."
+)
+
 
 def apportion(amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Round `amounts` to whole people by largest remainder, keeping each group's rounded total."""
@@ -123,6 +127,7 @@ def _city_counts(
                 f"cities.{name}.initial: the counts add up to {population - rest:,.0f} people, but "
                 f"the population is {population:,.0f}. Change one of them"
                 + (f", or leave out {states[first]}, which takes the rest." if rest > 0 else ".")
+                + _NOT_PEOPLE * bool(not own.all() or table[row].max() > population)
             )
         else:
             table[row, first] += rest

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
-from abm.scenario import interventions, rates, schema, sections, usage
+from abm.scenario import interventions, rates, schema, sections, slips, usage
 from abm.scenario.disease import Disease
 from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing
@@ -32,8 +32,8 @@ class Scenario:
 
     Get one from `abm.load`, `Scenario.from_dict` or `Scenario.from_graph`. `cities`, `states`,
     `infected`, `ages` and `transitions` are tuples of names in the file's order, and `notes`
-    says what was left out or is unused. Attributes that the manual does not list are for the
-    engine and the theory, and may change.
+    says what looks wrong, was left out or is unused. Attributes that the manual does not list are
+    for the engine and the theory, and may change.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Scenario:
             self._data = copy.deepcopy({key: data[key] for key in data if key != "routes"})
             self._build(document, routes)
             self._check_rates(document)
-            self.notes = (*notes, *self._check_use(document))
+            self._unused = tuple(self._check_use(document))
         self._sealed = True
 
     def _build(self, document: schema.Document, routes: Sequence[RouteTable] | Routes) -> None:
@@ -136,6 +136,28 @@ class Scenario:
         if self.scale != 1 and self.infected and not self.initial[self.strata.infected].any():
             yield f"At scale {self.scale:g} the scenario starts with no case."
 
+    @cached_property
+    def _remarks(self) -> tuple[str, ...]:
+        """Every note. Looking for slips waits until now, as a fit builds many scenarios."""
+        return (
+            *slips.total_flows(self.disease, self.parameters),
+            *slips.missing_keys(self.disease, self.values),
+            *slips.series_outside(self._rate_formulas(), self.duration),
+            *slips.vectors_in_population(self.disease, self._data["cities"]),
+            *self._given_notes,
+            *self._unused,
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What looks wrong, was assumed, was left out or is unused."""
+        return tuple(dict.fromkeys(map(str, self._remarks)))
+
+    @property
+    def slips(self) -> tuple[str, ...]:
+        """The `notes` on what probably makes the results wrong."""
+        return tuple(str(note) for note in self._remarks if isinstance(note, slips.Slip))
+
     def _check_rates(self, document: schema.Document) -> None:
         mixing = document.mixing.matrix is not None or document.mixing.preferential is not None
         for place, rate, _ in self._rates():
@@ -198,7 +220,15 @@ class Scenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
-        """Build a scenario from the keys of a file. Paths start from the working directory."""
+        """Build a scenario from the keys of a file.
+
+        Args:
+            data: The keys, as `tomllib` or `to_dict` gives them. Paths in it start from the
+                working directory.
+
+        Returns:
+            The checked scenario. Any fault raises `ScenarioError`.
+        """
         return assemble(data, "scenario", Path())
 
     @classmethod
@@ -212,9 +242,15 @@ class Scenario:
     ) -> "Scenario":
         """Build a scenario on a networkx graph, with the file's other keys as arguments.
 
-        Nodes carry a city's keys and edges a route's (`rate`, `return`, `states`), or a list of
-        those under `routes`. `city` and `route` give the keys that a node or an edge lacks. An
-        undirected edge is a route each way.
+        Args:
+            graph: Nodes carry a city's keys and edges a route's (`rate`, `return`, `states`), or
+                a list of those under `routes`. An undirected edge is a route each way.
+            city: The keys that a node lacks.
+            route: The keys that an edge lacks.
+            **keys: The rest of a scenario file, such as `duration` and `disease`.
+
+        Returns:
+            The checked scenario, whose cities are the nodes as text.
         """
         from abm.scenario.graph import read_graph
 
@@ -223,12 +259,20 @@ class Scenario:
         return assemble(data, "graph", Path(), notes, [routes])
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the whole scenario as plain data, with its tables written in."""
+        """Return the whole scenario as plain data, with its tables written in.
+
+        Returns:
+            A new dictionary that `from_dict` turns back into this scenario.
+        """
         routes = {"routes": list(self.routes.rows())} if len(self.routes) else {}
         return {"format": schema.FORMAT, **copy.deepcopy(self._data), **routes}
 
     def to_toml(self) -> str:
-        """Return the text of a file that loads as this scenario."""
+        """Write the scenario out, with its tables and without its comments.
+
+        Returns:
+            The text of a file that loads as this scenario.
+        """
         import tomli_w
 
         return tomli_w.dumps(self.to_dict())
@@ -264,7 +308,14 @@ class Scenario:
             raise unknown("parameter", name, names)
 
     def value(self, key: str) -> float:
-        """Return the value of the parameter `NAME` or `CITY.NAME`, if it has a single one."""
+        """Look up a parameter that has a single value.
+
+        Args:
+            key: `NAME` or `CITY.NAME`.
+
+        Returns:
+            Its value. One that varies by city, age or time, or holds counts, is refused.
+        """
         name, city = self.locate(key)
         if name in self.values and name not in self.parameters.written_out:
             array = self.values[name]
@@ -273,13 +324,23 @@ class Scenario:
                 return float(found[0])
         raise ScenarioError(
             f"{self.source}: {key!r} has no single value. Name one city's parameter, as CITY.NAME,"
-            " that does not vary by age or time."
+            " that does not vary by age or time and holds no count."
         )
 
     def with_values(self, values: Mapping[str, float | str]) -> "Scenario":
         """Return a copy with parameters, `population` or `initial.STATE` changed.
 
-        A bare name sets the value in every city; `CITY.NAME` sets it in one, and wins.
+        Args:
+            values: Numbers or expressions by name. A bare name sets the value in every city;
+                `CITY.NAME` sets it in one, and wins.
+
+        Returns:
+            A new scenario, in which derived parameters and initial counts follow.
+
+        Example:
+            >>> import abm
+            >>> abm.load("sir").with_values({"beta": "4 * gamma"}).value("beta")
+            0.4
         """
         data = copy.deepcopy(self._data)
         cities = list(data["cities"].values())
@@ -310,7 +371,14 @@ class Scenario:
         return self._changed(data)
 
     def scaled(self, factor: float) -> "Scenario":
-        """Return a copy with `factor` times the people and the same ODE per head."""
+        """Return a copy with `factor` times the people and the same ODE per head.
+
+        Args:
+            factor: More than 0. Vectors and reservoirs are multiplied too.
+
+        Returns:
+            A new scenario, whose `scale` is this one's times `factor`.
+        """
         if not 0 < factor < math.inf:
             raise ScenarioError(f"the scale {quoted(factor)} cannot be used. Make it more than 0.")
         return self._changed(self._data | {"scale": self.scale * float(factor)})

@@ -36,7 +36,7 @@ Count = Annotated[
         "--count",
         metavar="WHAT",
         help="What a case is: 'E -> I', or any entry into a state such as I. By default, a new "
-        "infection.",
+        "infection of a person.",
     ),
 ]
 Cumulative = Annotated[bool, Option("--cumulative", help="The counts are running totals.")]

@@ -24,14 +24,17 @@ GUIDE = """\
 #   "I -> : mu"               a death
 #   "* -> new S : mu"         a death in any state, and a newborn S at that person's home
 #   "-> S : births"           a birth or an arrival, per city
+#   "any E -> : mu"           a death at any stage of E, if E has `stages`
 # A rate may use + - * / ^, exp, log, sqrt, sin, cos, min, max, the time t, and home.NAME for a
-# parameter's value where the person lives.
+# parameter's value where the person lives. A parameter may hold counts: foi = "beta * I / N".
+# In [disease], `dead`, `vectors` and `reservoirs` list the states that are not living people, and
+# so not in N. `fadeout new dengue` and `fadeout new cholera` show them.
 
 """
 
 # What to say above the first line that opens each section.
 COMMENTS = {
-    "[disease]": "Everyone starts in the first state. Anyone in an infected state is a case.",
+    "[disease]": "Everyone starts in the first state. A person in an infected state is a case.",
     "[parameters]": "Numbers, or expressions in quotes. Try another value with --set NAME=VALUE.",
     "[cities": "A city has a population, initial counts, and its own value of any parameter.",
     "[[routes]]": "`rate` is per person at home. With `return` it is a round trip, else a move.",
@@ -85,6 +88,8 @@ def command(
         text, tables = scenario.to_toml(), {}
     _create(target, _commented(text, scenario), tables)
     names = ", ".join(map(str, [target, *tables]))
+    for slip in scenario.slips:
+        show(f"Warning: {slip}")
     show(f"Wrote {names}. Edit it, then: fadeout run {shlex.quote(str(target))}")
 
 
@@ -102,7 +107,7 @@ def _text_of(path: Path) -> str | None:
 
 def _commented(text: str, scenario: "Scenario") -> str:
     """Return a scenario's text with a guide to the format around it, if it has none yet."""
-    if text.startswith(GUIDE):
+    if text.startswith(GUIDE.partition("\n")[0]):
         return text
     lines, waiting, quoted = [], dict(COMMENTS), False
     for line in text.splitlines():

@@ -94,9 +94,20 @@ class Content:
     beside: Sequence[str] = ()
 
     @property
+    def slips(self) -> list[str]:
+        """What looks wrong in the scenario, which a reader must see before the finding."""
+        return list(self.scenario.slips) if self.scenario else []
+
+    @property
+    def other_notes(self) -> list[str]:
+        """The report's notes and then the scenario's, each once, but for the `slips`."""
+        notes = dict.fromkeys([*self.notes, *(self.scenario.notes if self.scenario else ())])
+        return [note for note in notes if note not in self.slips]
+
+    @property
     def all_notes(self) -> list[str]:
-        """The report's notes and then the scenario's, each once."""
-        return list(dict.fromkeys([*self.notes, *(self.scenario.notes if self.scenario else ())]))
+        """The `slips` and then the other notes."""
+        return self.slips + self.other_notes
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -60,9 +60,10 @@ def _figure(figure: Figure, folder: Path) -> str:
 
 
 def _opening(report: Content) -> list[str]:
-    notes = "".join(tag("li", note) for note in report.all_notes)
+    notes = "".join(tag("li", note) for note in report.other_notes)
     return [
         tag("h1", report.title),
+        *(tag("p", f"Warning: {slip}", "finding inconclusive") for slip in report.slips),
         tag("p", report.finding, f"finding {report.status.name.lower()}"),
         f'<ul class="notes">{notes}</ul>' if notes else "",
     ]

@@ -51,7 +51,7 @@ def _table(table: Table) -> str:
 
 
 def as_text(report: Content) -> str:
-    """Return the title, the finding, the tables, the notes and the seed."""
+    """Return any slips, the title, the finding, the tables, the notes and the seed."""
     record = report.provenance
     origin = [f"Fadeout {record['version']}"]
     if report.scenario:
@@ -59,10 +59,11 @@ def as_text(report: Content) -> str:
     if report.seed is not None:
         origin.append(f"seed {report.seed}")
     parts = [
+        "\n".join(_paragraph(f"Warning: {slip}", "  ") for slip in report.slips),
         printable(report.title),
         _paragraph(report.finding),
         *(_table(table) for table in report.tables if table.show),
-        "\n".join(_paragraph(f"Note: {note}", "  ") for note in report.all_notes),
+        "\n".join(_paragraph(f"Note: {note}", "  ") for note in report.other_notes),
         printable(", ".join(origin)),
     ]
     return "\n\n".join(filter(None, parts))

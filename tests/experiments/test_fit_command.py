@@ -5,7 +5,8 @@ import pytest
 
 import abm
 from experiments.cli import invoke
-from tests.builders import build, town
+from experiments.report import Report
+from tests.builders import build, case, town
 
 
 @pytest.fixture
@@ -47,3 +48,12 @@ def test_from_dfe_starts_there_unless_the_fit_would_move_it(tmp_path, capsys):
 def test_bounds_that_cannot_be_read_exit_2(cases, bounds, capsys):
     assert invoke(["fit", "sir", cases, "--fit", bounds]) == 2
     assert "NAME=LOW:HIGH" in capsys.readouterr().err
+
+
+def test_a_slip_comes_before_the_finding():
+    report = Report("Title", "Finding.", notes=["Caveat."], scenario=case("textbook-rates"))
+    assert str(report).startswith("Warning: Rates are per person")
+    assert str(report).count("Rates are per person") == 1
+    page = report._repr_html_()
+    assert page.index("Rates are per person") < page.index("Finding.")
+    assert json.loads(report.to_json())["notes"] == [*report.scenario.slips, "Caveat."]
