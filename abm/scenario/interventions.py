@@ -110,7 +110,7 @@ def last_import(
     changes = [item for item in interventions if item.overrides]
     followed = [item for item in changes if item.repeat <= _FOLLOWED_TURNS]
     endless = {o.name for item in changes if item.repeat > _FOLLOWED_TURNS for o in item.overrides}
-    unknowns = [Override(name, math.nan) for name in sorted(endless)]
+    unknowns = [Override(name, math.nan, multiply=True) for name in sorted(endless)]
 
     @functools.cache
     def imports_during(active: tuple[int, ...]) -> bool:

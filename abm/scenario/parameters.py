@@ -96,7 +96,8 @@ class Parameters:
         self.needs = {name: self._needs(name) for name in self.names.parameters}
         self._order = self._sorted()
         self.written_out: dict[str, Expression] = {}
-        self._set = {*written, *(name for item in document.interventions for name in item.set)}
+        self._set = {name for name, own in written.items() if own}
+        self._set.update(name for item in document.interventions for name in item.set)
         self._products: set[str] = set()
         self._axes: dict[str, frozenset[str]] = {AGEING: frozenset({"age"})}
         for name in self._order:
