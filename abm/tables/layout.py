@@ -9,8 +9,7 @@ from abm.errors import ScenarioError, at, place_in, quoted
 from abm.tables.numbers import is_number
 from abm.tables.table import Table
 from abm.tables.text import folded, tidy
-
-TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.I)
+from abm.tables.totals import TOTAL
 
 _FOOTNOTE = re.compile(r"(sources?|notes?) ?:|#", re.I)
 _HEADER_WITHIN = 200

@@ -40,6 +40,15 @@ def read_table(
         sheet: The sheet of a workbook.
         encoding: The code page of a file that is not Unicode, such as `cp1250`.
         decimal: The decimal mark, `.` or `,`, for a file whose numbers do not show it.
+
+    Returns:
+        A `Table` of text, whose `texts`, `numbers`, `dates` and `periods` read a column.
+
+    Example:
+        >>> from abm.scenario.files import SHIPPED
+        >>> table = read_table(SHIPPED / "commuter-towns-cities.csv")
+        >>> len(table.numbers("population", counts=True))
+        6
     """
     source = os.fspath(path)
     notes: list[str] = []

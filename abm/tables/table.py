@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from abm.errors import ScenarioError, at, place_in, quoted, unknown
-from abm.tables.dates import read_date
+from abm.tables.dates import DateFault, read_dates
 from abm.tables.numbers import OTHER_MARK, first_ambiguous, is_number, read_number, shown_mark
 from abm.tables.text import folded
 
@@ -125,24 +127,40 @@ class Table:
         return [values[cell] for cell in cells]
 
     def dates(self, name: str, day_first: bool | None = None) -> np.ndarray:
-        """Return a column as `datetime64[s]`. `day_first` is needed only if no date shows it."""
-        cells = self.texts(name)
-        orders = (True, False) if day_first is None else (day_first,)
-        readings = [[read_date(cell, order) for cell in cells] for order in orders]
-        whole = [reading for reading in readings if None not in reading]
-        if not whole:
-            row = max(reading.index(None) for reading in readings)
-            cause = f"{quoted(cells[row])} is not a date like the others. Write it as 2024-01-31."
-            raise self.fault(name, row, cause)
-        if whole[0] != whole[-1]:
-            row = next(row for row, (a, b) in enumerate(zip(*whole, strict=True)) if a != b)
-            raise self.fault(
-                name,
-                row,
-                f"the date {cells[row]!r} is ambiguous: the day or the month could be first. "
-                "Write dates as 2024-01-31, or say which with `day_first`.",
-            )
-        return np.array(whole[0], dtype="datetime64[s]")
+        """Return a column as `datetime64[s]`. `day_first` is needed only if no date shows it.
+
+        A period, such as `2024-W05`, gives its first day.
+        """
+        return self.periods(name, day_first)[0]
+
+    def periods(
+        self, name: str, day_first: bool | None = None, near: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read a column of dates, or of labels such as `2024-W05`, `Jan-24`, `2024-Q1` or `2024`.
+
+        Args:
+            name: The column. If it is named for weeks, `2024-05` is a week and not a month.
+            day_first: Whether 01/02/2024 is in February, if no date shows it.
+            near: A year close to the dates, which settles the century of `24`.
+
+        Returns:
+            When each row's period begins and when the next would, as `datetime64[s]`. For a
+            date the two are equal.
+        """
+        try:
+            spans, note = read_dates(self.texts(name), day_first, "week" in name.casefold(), near)
+        except DateFault as fault:
+            raise self.fault(name, *fault.args) from None
+        if note and (note := f"{Path(self.source).name}: {note}") not in self.notes:
+            self.notes.append(note)
+        begin, end = np.array(spans, dtype="datetime64[s]").reshape(-1, 2).T
+        return begin, end
+
+    def rows(self, kept: Iterable[bool]) -> "Table":
+        """Return the table of the rows that are `kept`. It shares this one's notes."""
+        mask = list(kept)
+        cells = {name: list(compress(column, mask)) for name, column in self.cells.items()}
+        return replace(self, cells=dict(cells), lines=list(compress(self.lines, mask)))
 
     def fault(self, name: str, row: int, cause: str) -> ScenarioError:
         """Return the error for one cell."""

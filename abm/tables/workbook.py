@@ -81,6 +81,9 @@ def _text(cell: Any, formula: Any, decimal: str) -> str:
         # A formula that was never worked out must not pass for an empty cell.
         return "#NOT CALCULATED" if formula.data_type == "f" and cell.data_type != "str" else ""
     if isinstance(value, datetime.datetime):
+        shown = re.sub(r'\[.*?\]|".*?"', "", (cell.number_format or "").lower())
+        if value.day == 1 and "m" in shown and "y" in shown and not {*"dh"} & {*shown}:
+            return f"{value.year}-{value.month:02}"  # a month, which is kept as its first day
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return unicodedata.normalize("NFC", str(value))

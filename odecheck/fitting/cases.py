@@ -11,6 +11,9 @@ import pandas as pd
 from abm import Scenario, ScenarioError
 from abm.errors import quoted, unknown
 from abm.tables import Table, read_table
+from abm.tables.numbers import is_number
+from abm.tables.periods import PERIODS, read_period
+from abm.tables.totals import says_total
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Table
 
@@ -26,7 +29,7 @@ _MONTHS = {"month": 1, "year": 12}
 _INCIDENT = ("cases", "new cases", "incidence")
 _CUMULATIVE = ("cumulative", "cumulative cases", "total cases")
 _MISSING = ("na", "n/a", "nan")
-COLUMNS = ("time", "date", *_DAYS, "city", *_INCIDENT, *_CUMULATIVE)
+COLUMNS = ("time", "date", *_DAYS, *PERIODS, "city", *_INCIDENT, *_CUMULATIVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +74,11 @@ def read_cases(
 ) -> Cases:
     """Read the columns `time` or `date`, `cases` or `cumulative`, and perhaps `city`."""
     table = _table(source)
-    notes = list(table.notes)
-    clock, time = _times(table, scenario, start, day_first, notes)
+    table = replace(table, notes=list(table.notes))
+    notes = table.notes
+    clock = _clock(table, scenario)
+    table = _without_totals(table, clock, scenario)
+    opening, time = _times(table, clock, scenario, start, day_first)
     incident, running = table.find(*_INCIDENT), table.find(*_CUMULATIVE)
     cumulative = cumulative or bool(running and not incident)
     column = running if cumulative and running else table.column(*_INCIDENT)
@@ -98,9 +104,16 @@ def read_cases(
             if (falling := known[new[known] < 0]).size:
                 fix = "Correct it or leave it empty; if these are new cases, do not say cumulative."
                 raise table.fault(column, falling[0], f"the cumulative count falls. {fix}")
-        else:
+        elif opening is None:
             begin[rows] = _beginnings(time[rows])
             notes += _doubts(time[rows], counts[known])
+        else:
+            begin[rows] = np.maximum(opening[rows], 0)
+            if (gaps := opening[rows[1:]] - time[rows[:-1]]).min(initial=0) < 0:
+                cause = "this period overlaps another. Keep periods of one length."
+                raise table.fault(clock, rows[1:][gaps.argmin()], cause)
+            notes += ["Periods with no row are taken as missing, not as 0."] * bool(gaps.any())
+            notes += _doubts(time[:0], counts[known])
     kept = order[~np.isnan(counts[order])]
     if not new[kept][time[kept] > 0].any():
         raise ScenarioError(f"{table.source}: no case comes after time 0. Add the rows to fit.")
@@ -125,41 +138,99 @@ def _table(source: Source) -> Table:
     return Table("cases", dict(cells), [f"row {row}" for row in range(len(frame))], decimal=".")
 
 
+def _unit(scenario: Scenario) -> str:
+    return scenario.time_unit.lower().removesuffix("s")
+
+
+def _clock(table: Table, scenario: Scenario) -> str:
+    """Return the column that dates the rows."""
+    unit = _unit(scenario)
+    if column := table.find("time", "date", *([unit] if unit in _DAYS else [])):
+        return column
+    column = table.find(*PERIODS)
+    if column and not all(len(cell) < 4 for cell in table.cells[column]):
+        return column
+    raise ScenarioError(
+        f"{table.source}: no column gives the time. Call one `date`, or `time` for numbers in "
+        f"the scenario's unit ({quoted(scenario.time_unit or 'not named')})."
+    )
+
+
+def _without_totals(table: Table, clock: str, scenario: Scenario) -> Table:
+    """Leave out the rows whose time or city says that they add up others."""
+    for column in filter(None, (clock, table.find("city"))):
+        labels = set(table.cells[column])
+        totals = {label for label in labels.difference(scenario.cities) if says_total(label)}
+        if totals and totals != labels:
+            listed = ", ".join(map(quoted, sorted(totals)))
+            table.notes.append(f"Left out the rows for {listed}, as totals of the others.")
+            table = table.rows(cell not in totals for cell in table.cells[column])
+    return table
+
+
+def _holds_dates(table: Table, column: str, scenario: Scenario) -> bool:
+    """Say whether a column has dates or periods, and not the scenario's own times."""
+    if column == table.find("date") or column != table.find("time", _unit(scenario)):
+        return True
+    cells = table.texts(column)
+    if not any(map(is_number, cells)):
+        return True
+    years = column == table.find("year") and all(c.isdigit() and read_period(c) for c in cells)
+    return years and min(map(int, cells)) > scenario.duration
+
+
 def _times(
-    table: Table,
-    scenario: Scenario,
-    start: str | date | None,
-    day_first: bool | None,
-    notes: list[str],
-) -> tuple[str, np.ndarray]:
-    """Return the column that dates the rows, and their times in the scenario's unit."""
-    unit = scenario.time_unit.lower().removesuffix("s")
-    column = table.find("time", "date", *([unit] if unit in _DAYS else []))
-    if column is None:
-        raise ScenarioError(
-            f"{table.source}: no column gives the time. Call one `date`, or `time` for numbers in "
-            f"the scenario's unit ({quoted(scenario.time_unit or 'not named')})."
-        )
-    if column != table.find("date"):
-        if start is not None:
-            raise ScenarioError(f"{table.source}: `start` is for a `date` column. Leave it out.")
+    table: Table, column: str, scenario: Scenario, start: str | date | None, day_first: bool | None
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return when each row begins, if it names a period, and ends, in the scenario's unit."""
+    opening = None
+    if _holds_dates(table, column, scenario):
+        opening, time = _dated(table, column, scenario, start, day_first)
+    elif start is not None:
+        raise ScenarioError(f"{table.source}: `start` is for a `date` column. Leave it out.")
+    else:
         time = table.numbers(column)
         if time.min() > max(scenario.duration, 10 * np.ptp(time)):
             cause = "every time is far past the scenario's end. Count time from 0, or use `date`."
             raise table.fault(column, int(time.argmin()), cause)
-    elif unit not in _DAYS:
+    if time.min() < 0:
+        raise table.fault(column, int(time.argmin()), "this is before time 0. Remove the row.")
+    return opening, time
+
+
+def _dated(
+    table: Table, column: str, scenario: Scenario, start: str | date | None, day_first: bool | None
+) -> tuple[np.ndarray | None, np.ndarray]:
+    if (unit := _unit(scenario)) not in _DAYS:
         raise ScenarioError(
             f"{scenario.source}: dates cannot be turned into the time unit "
             f"{quoted(scenario.time_unit)}. Set time_unit to one of: {', '.join(_DAYS)}."
         )
-    else:
-        dates = pd.DatetimeIndex(table.dates(column, day_first))
-        zero = dates.min() if start is None else _start_date(start)
-        notes.append(f"Time 0 is {zero.date()}{', the first date' * (start is None)}.")
-        time = _elapsed(dates.insert(0, zero), unit)[1:]
-    if time.min() < 0:
-        raise table.fault(column, int(time.argmin()), "this is before time 0. Remove the row.")
-    return column, time
+    given = None if start is None else _start_date(start)
+    begin, end = table.periods(column, day_first, given.year if given else None)
+    periods = end > begin
+    if (odd := periods != periods[0]).any():
+        cause = "dates and periods are mixed. Write every row the same way."
+        raise table.fault(column, int(odd.argmax()), cause)
+    dates, notes = pd.DatetimeIndex(np.append(begin, end)), table.notes
+    zero = given or dates.min()
+    first = ", when the first period begins" if periods[0] else ", the first date"
+    notes.append(f"Time 0 is {zero.date()}{first * (start is None)}.")
+    opening, time = _elapsed(dates.insert(0, zero), unit)[1:].reshape(2, -1)
+    if not periods[0]:
+        if dates.is_month_start.all():
+            notes.append(
+                "Each row counts the cases up to its date, the first of a month. If it is for the "
+                "month that follows, write it as 2024-01."
+            )
+        return None, time
+    notes.append(
+        f"Each row counts the cases within its period: {table.cells[column][0]!r} is from "
+        f"{dates[0].date()} to {(pd.Timestamp(end[0]) - pd.Timedelta(days=1)).date()}."
+    )
+    if ((opening < 0) & (time > 0)).any():
+        notes.append("Time 0 is within a period, all of whose cases are taken to come after it.")
+    return opening, time
 
 
 def _start_date(start: str | date) -> pd.Timestamp:

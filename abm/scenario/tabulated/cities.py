@@ -2,15 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from abm import limits
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import schema
 from abm.scenario.parser import NAME, RESERVED
+from abm.scenario.slips import Slip
 from abm.scenario.tabulated import keys
 from abm.scenario.tabulated.columns import Folder, match_columns, report_unused, require_column
+from abm.tables import Table
+from abm.tables.totals import says_total, sums
 
 City = dict[str, Any]
 
@@ -20,6 +26,7 @@ _SYNONYMS = {
     "lat": ("latitude",),
     "lon": ("longitude", "long", "lng"),
 }
+_MOST_DOUBTS = 3
 _NO_EXPRESSION = {"from", "to", "city", "states", "ages", "move", "by", "distribution", "file"}
 _NO_EXPRESSION |= {"title", "time_unit", "infected", "series", "start", "columns", "ignore", "kind"}
 _NO_EXPRESSION |= {"merge", "drop", "sheet", "encoding", "model", "rows"}
@@ -38,9 +45,16 @@ def names_in(value: Any) -> Iterator[str]:
 
 
 def read_cities(
-    folder: Folder, section: keys.Cities, states: list[str], parameters: set[str]
+    folder: Folder,
+    section: keys.Cities,
+    states: list[str],
+    parameters: set[str],
+    mentioned: Collection[str] = (),
 ) -> tuple[dict[str, City], dict[str, str]]:
-    """Return the cities of a table, and the place where each was written."""
+    """Return the cities of a table, and the place where each was written.
+
+    A total is left out, unless it is among the names that the scenario has `mentioned`.
+    """
     parameters = parameters - {*states, *RESERVED, "initial"}
     synonyms = _SYNONYMS | {f"initial.{state}": () for state in states}
     table = folder.read(section, synonyms | dict.fromkeys(sorted(parameters - {*synonyms}), ()))
@@ -65,13 +79,44 @@ def read_cities(
             folder.note(table, f"the column {found[key]!r} is empty.")
     cities: dict[str, City] = {}
     places: dict[str, str] = {}
-    for row, name in enumerate(table.texts(found["city"])):
+    names = table.texts(found["city"])
+    totals = _totals(folder, table, names, columns.get("population", []), mentioned)
+    for row, name in enumerate(names):
+        if row in totals:
+            continue
         if name in cities:
             cause = f"{quoted(name)} is also at {places[name]}. Give each city one row."
             raise table.fault(found["city"], row, cause)
         city = {key: values[row] for key, values in columns.items() if values[row] is not None}
         cities[name], places[name] = overlaid(section.defaults, _nested(city)), table.place(row)
     return cities, places
+
+
+def _totals(
+    folder: Folder, table: Table, names: list[str], people: list[Any], mentioned: Collection[str]
+) -> set[int]:
+    """Return the rows that are totals by both name and number, and note those that are by one."""
+    counts = np.array([count if isinstance(count, float) else 0.0 for count in people])
+    added = dict(sums(names, counts)) if people else {}
+    free = [row for row, name in enumerate(names) if name not in mentioned]
+    dropped = [row for row in free if row in added and says_total(names[row])]
+    if dropped:
+        listed = quoted([names[row] for row in dropped], 200)
+        folder.note(table, f"left out the rows {listed}, which add up others.")
+    doubted = [row for row in free if (row in added) != says_total(names[row])]
+    for row in sorted(doubted, key=lambda row: -added.get(row, len(names)))[:_MOST_DOUBTS]:
+        sign = (
+            f"has the population of {added[row]:,} other rows together"
+            if row in added
+            else "is named like a total, but is not the sum of other rows"
+        )
+        note = (
+            f"{Path(table.source).name}: {quoted(names[row])} {sign}. It is kept as a city; if it "
+            f"is a total, write drop = [{quoted(names[row])}] in [tables]."
+        )
+        # Two or three round numbers often add up to another by chance.
+        folder.notes.append(note if added.get(row, 4) < 4 else Slip(note))
+    return set(dropped)
 
 
 def _nested(row: Mapping[str, Any]) -> City:

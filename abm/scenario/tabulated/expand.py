@@ -84,12 +84,16 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
     with at("tables.routes"):
         published = [read_flows(folder, section) for section in tables.routes if not section.model]
     places: dict[str, city_tables.City] = {}
+    renamed = city_tables.new_names(tables)
     if tables.cities:
         with at("tables.cities"):
             places, expansion.places = city_tables.read_cities(
-                folder, tables.cities, document.disease.states, _parameters(data, published)
+                folder,
+                tables.cities,
+                document.disease.states,
+                _parameters(data, published),
+                renamed.keys() | entries.keys(),
             )
-    renamed = city_tables.new_names(tables)
     _check_members(renamed, places.keys() | entries.keys(), published)
     later = tables.merge.keys() if tables.cities else ()
     city_tables.override(places, {k: v for k, v in entries.items() if k not in later})

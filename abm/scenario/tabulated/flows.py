@@ -15,7 +15,7 @@ from abm.scenario.parser import Names, parse
 from abm.scenario.tabulated import keys
 from abm.scenario.tabulated.columns import Folder, match_columns, report_unused, require_column
 from abm.tables import Table
-from abm.tables.layout import TOTAL
+from abm.tables.totals import TOTAL
 
 KINDS: tuple[str, ...] = get_args(keys.Kind)
 
@@ -110,9 +110,7 @@ def read_flows(folder: Folder, section: keys.Travel) -> Flows:
     origin, destination = (objects(table.texts(found[end])) for end in ("from", "to"))
     if (diagonal := origin == destination).any():
         folder.note(table, f"left out {diagonal.sum():,} diagonal rows, from a place to itself.")
-        cells = {name: objects(column)[~diagonal].tolist() for name, column in table.cells.items()}
-        lines = objects(table.lines)[~diagonal].tolist()
-        table = dataclasses.replace(table, cells=cells, lines=lines)
+        table = table.rows(~diagonal)
     if kind == "rate":
         table.texts(found[kind])
         amount = objects(table.formulas(found[kind]))

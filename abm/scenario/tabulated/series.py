@@ -8,11 +8,13 @@ from abm.errors import ScenarioError
 from abm.scenario.tabulated import keys
 from abm.scenario.tabulated.columns import Folder, match_columns, report_unused, require_column
 from abm.tables.dates import days_in
+from abm.tables.periods import PERIODS
 
 
 def read_series(folder: Folder, name: str, section: keys.SeriesFile, unit: str) -> dict[str, Any]:
     """Return the keys of `[series.NAME]` with the file's times and values written in."""
-    synonyms = {"time": ("t", "date", unit or "t"), "value": (name,)}
+    labels = PERIODS if section.start else ()
+    synonyms = {"time": ("t", "date", unit or "t", *labels), "value": (name,)}
     table = folder.read(section, synonyms)
     found = match_columns(table, section, synonyms)
     require_column(table, found, "time")
@@ -22,7 +24,12 @@ def read_series(folder: Folder, name: str, section: keys.SeriesFile, unit: str) 
     require_column(table, found, "value")
     report_unused(folder, table, section, found, ())
     if section.start:
-        elapsed = table.dates(found["time"], section.day_first) - np.datetime64(section.start)
+        begin, end = table.periods(found["time"], section.day_first, section.start.year)
+        folder.notes += [note for note in table.notes if note not in folder.notes]
+        if section.interpolation == "linear" and (end > begin).any():
+            folder.note(table, "put each period's value at its middle, to interpolate.")
+            begin = begin + (end - begin) // 2
+        elapsed = begin - np.datetime64(section.start)
         times = elapsed / np.timedelta64(1, "D") / days_in(unit)
     elif "date" in found["time"].casefold():
         raise ScenarioError("the times are dates. Give the date of time 0, as start = 2024-01-31.")

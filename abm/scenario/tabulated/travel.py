@@ -1,6 +1,6 @@
 """From published travel to routes: match its places with the cities, and find its rates."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ import numpy as np
 
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario.routes import RouteTable
+from abm.scenario.slips import Slip
 from abm.scenario.tabulated import keys
 from abm.scenario.tabulated.flows import Flows, objects, setting
+from abm.tables.totals import says_total
 
 _FILE_KEYS = {*keys.File.model_fields, "rows", "add_repeats"}
 _GRAVITY_KEYS = {"distance_exponent", "population_exponent"}
@@ -76,6 +78,12 @@ def matched(
                 notes.append(f"{Path(flows.source).name}: left out {rows.sum():,} rows {why}.")
         flows = _added(flows.rows(~(dropped | inner)))
     named = set(flows.origin) | set(flows.destination)
+    if totals := set(filter(says_total, named.difference(cities))):
+        pairs = zip(flows.origin, flows.destination, strict=True)
+        flows = flows.rows(np.array([totals.isdisjoint(pair) for pair in pairs]))
+        named = set(flows.origin) | set(flows.destination)
+        listed = ", ".join(map(quoted, sorted(totals)))
+        notes.append(f"{Path(flows.source).name}: left out the totals, to or from {listed}.")
     if strangers := named.difference(cities):
         raise _mismatch(flows, strangers, [city for city in cities if city not in named], cities)
     return flows
@@ -162,7 +170,30 @@ def route_tables(
                 notes.append(f"{Path(flows.source).name}: a trip with no `stay` is a house move.")
         columns = flows.origin, flows.destination, rates, flows.back, flows.states, flows.lines
         routes.append(RouteTable(flows.source, *(column.tolist() for column in columns)))
+    notes += _too_many_commuters(tables, population)
     return routes
+
+
+def _too_many_commuters(tables: Sequence[Flows], population: Callable[[str], float]) -> list[str]:
+    """Note a city with more commuters than residents, which a short day away would hide."""
+    commuters: dict[str, float] = defaultdict(float)
+    sources = {}
+    for flows in (flows for flows in tables if flows.kind == "commuters"):
+        for name, count in zip(flows.origin, flows.amount.tolist(), strict=True):
+            commuters[name] += count
+            sources[name] = flows.source
+    over = [name for name, count in commuters.items() if count > population(name) * (1 + 1e-9)]
+    return [
+        Slip(
+            f"{Path(sources[name]).name}: {commuters[name]:,.0f} people commute from {name!r}, but "
+            f"only {population(name):,.0f} live there"
+            + f", and {len(over) - 1:,} more cities are like it"
+            * (len(over) > 1)
+            + ". Check that `from` is the home, that the counts are people and not trips, and "
+            "the population."
+        )
+        for name in over[:1]
+    ]
 
 
 def _trips(flows: Flows) -> np.ndarray:

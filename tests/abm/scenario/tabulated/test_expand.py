@@ -290,3 +290,73 @@ def test_ten_thousand_cities_and_a_million_routes_load(load):
     scenario = load(ROUTES + "stay = 1", cities, "from,to,away\n" + "".join(rows))
     assert scenario.strata.shape == (1_010_000, 1, 2)
     assert np.allclose(scenario.journeys[0].weight, 1 / 900)
+
+
+@pytest.mark.parametrize(("interpolation", "times"), [("step", [0, 1]), ("linear", [0.5, 1.5])])
+def test_a_periods_value_holds_through_it_or_lies_at_its_middle(load, interpolation, times):
+    keys = f'[series.x]\nfile = "x.csv"\nstart = 2024-01-01\ninterpolation = "{interpolation}"'
+    scenario = load(PLAIN + keys, x="week,x\n2024-W01,1\n2024-W02,0\n")
+    assert scenario.to_dict()["series"]["x"]["times"] == times
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Total,5800 A,5000 B,800",
+        "A,5000 B,800 All_cities,5800",
+        "A,5000 TOTAL_(rounded),5801 B,800",
+        "Total,5800 North_total,5300 A,5000 C,300 B,400 D,100 Subtotal,500",
+    ],
+)
+def test_a_total_is_dropped_wherever_it_stands(load, rows):
+    scenario = load(cities="city,population\n" + rows.replace(" ", "\n").replace("_", " "))
+    assert scenario.initial.sum() == 5800
+    assert "add up others" in " ".join(scenario.notes)
+
+
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [
+        ("England,5800\nA,5000\nB,800", "'England' has the population of 2 other rows"),
+        ("A,5000\nC,70\nB,800\nD,11\nCoast,5800", "'Coast' has the population of 2 other rows"),
+        ("Total,9000\nA,5000\nB,800", "'Total' is named like a total"),
+    ],
+)
+def test_a_row_that_only_looks_like_a_total_is_kept_with_a_note(load, rows, note):
+    scenario = load(cities=f"city,population\n{rows}")
+    assert len(scenario.cities) == len(rows.splitlines())
+    assert note in scenario.notes[0]
+
+
+def test_a_large_table_has_its_total_noted_and_nothing_else(load):
+    people = np.random.default_rng(1).integers(1, 100, 2000) * 100
+    rows = "".join(
+        f"{name},{count}\n" for name, count in zip(["A", "B", *range(1998)], people, strict=True)
+    )
+    assert load(cities=f"city,population\n{rows}").notes == ()
+    (slip,) = load(cities=f"city,population\nLand,{people.sum()}\n{rows}").slips
+    assert "'Land' has the population of 2,000" in slip
+
+
+def test_a_total_may_still_be_dropped_by_name(load):
+    scenario = load(PLAIN + 'drop = ["Total"]', "city,population\nTotal,30\nA,10\nB,20")
+    assert (scenario.cities, scenario.notes) == (("A", "B"), ())
+
+
+@pytest.mark.parametrize(
+    "routes",
+    [
+        "from,to,rate\nA,Total,0.3\nA,B,0.1\nA,C,0.2\nAll origins,B,0.1\n",
+        "from,Total,A,B,C\nTotal,0.3,,0.1,0.2\nA,0.3,,0.1,0.2\nB,,,,\nC,,,,\n",
+    ],
+)
+def test_totals_of_travel_are_left_out(load, routes):
+    assert rates(load(routes=routes)) == {"AB": 0.1, "AC": 0.2}
+
+
+@pytest.mark.parametrize(("count", "slips"), [(400, 0), (401, 1)])
+def test_more_commuters_than_residents_is_a_slip(load, count, slips):
+    routes = f"from,to,commuters\nA,B,600\nA,C,{count}\n"
+    scenario = load(ROUTES + "share_of_day = 0.3\nstay = 0.3", routes=routes)
+    assert len(scenario.with_values({"beta": 1}).slips) == slips
+    assert all("1,001 people commute from 'A'" in slip for slip in scenario.slips)
