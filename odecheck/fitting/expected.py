@@ -1,6 +1,8 @@
 """The cases that the ODE expects in each row of a table, for many parameter values at once."""
 
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,16 +23,16 @@ _MOST_BATCHED = 200  # strata; past this a sparse Jacobian is worth more than ba
 def counted_transitions(scenario: Scenario, count: str | None) -> list[int] | None:
     """Return the transitions that `count` names: one, or all into a state. None is infections."""
     if count is None:
-        if not any(rule.infection for rule in scenario.disease.rules):
+        if not any(rule.reported for rule in scenario.disease.rules):
             raise ScenarioError(
-                f"{scenario.source}: no transition is an infection. Name the one to count."
+                f"{scenario.source}: no transition infects people. Name the one to count."
             )
         return None
-    transitions = scenario.disease.transitions
-    chosen = [
-        number
-        for number, transition in enumerate(transitions)
-        if "".join(count.split()) in (transition.name.replace(" ", ""), transition.target)
+    transitions, wanted = scenario.disease.transitions, "".join(count.split())
+    arrows = [item.name.replace(" ", "") for item in transitions]
+    chosen = [n for n, item in enumerate(transitions) if wanted in (arrows[n], item.target)]
+    chosen = chosen or [
+        n for n, item in enumerate(transitions) if item.any_stage and arrows[n] == f"any{wanted}"
     ]
     if not chosen:
         entered = dict.fromkeys(item.target for item in transitions if item.target)
@@ -43,7 +45,12 @@ class _Started(Integrator):
 
     def __init__(self, scenario: Scenario, start: np.ndarray) -> None:
         super().__init__(MeanField(scenario), tolerance=_TOLERANCE)
-        self._start = start
+        self._start, self.steps_taken = start, 0
+
+    def scheduled(self, *arguments: Any, **options: Any) -> Iterator[Any]:
+        for step in super().scheduled(*arguments, **options):
+            self.steps_taken += 1
+            yield step
 
     def begin(self, counts: np.ndarray) -> np.ndarray:
         return super().begin(self._start)
@@ -55,10 +62,11 @@ class Expected:
     While `batched`, the points are solved as one system, which costs little more than one of them
     and gives them the same steps, so that their differences are free of the solver's error. That
     needs constant rates and no interventions; otherwise they are solved one at a time.
+    `work` counts the solver's steps so far, or for a batch its evaluations of the rates.
     """
 
     def __init__(self, unknowns: Unknowns, cases: Cases, count: str | None) -> None:
-        self.unknowns, self.cases = unknowns, cases
+        self.unknowns, self.cases, self.work = unknowns, cases, 0
         scenario = unknowns.scenario
         self._transitions = counted_transitions(scenario, count)
         self._times = np.unique([0.0, *cases.begin, *cases.end])
@@ -66,7 +74,7 @@ class Expected:
         self.batched = steady and scenario.strata.size <= _MOST_BATCHED
         if self.batched:
             self._field = field = unknowns.variation.field
-            counted = field.infection
+            counted = field.reported
             if self._transitions is not None:
                 counted = np.isin(field.transition, self._transitions)
             by_city = np.equal.outer(np.arange(len(scenario.cities)), field.city) & counted
@@ -82,7 +90,11 @@ class Expected:
 
     def alone(self, scenario: Scenario, start: np.ndarray) -> np.ndarray:
         """Return the new cases [row] of one scenario, by the integrator that `solve` uses."""
-        states = sampled(_Started(scenario, start), self._times)
+        integrator = _Started(scenario, start)
+        try:
+            states = sampled(integrator, self._times)
+        finally:
+            self.work += integrator.steps_taken
         cities = len(scenario.cities)
         totals = states[:, -cities:]
         if self._transitions is not None:
@@ -97,6 +109,7 @@ class Expected:
         width = self._changes.shape[1]
 
         def derivative(state: np.ndarray, time: float) -> np.ndarray:
+            self.work += 1
             flows = field.flows(np.maximum(state.reshape(-1, width)[:, :size], 0), time)
             if not flows.min() > -1e-6:
                 raise ScenarioError("a rate is negative or undefined.")

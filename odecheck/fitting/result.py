@@ -91,17 +91,27 @@ def fit(
     Args:
         scenario: The model. Its own values are the first start.
         cases: A file or a DataFrame with `time` or `date`, `cases` or `cumulative`, and perhaps
-            `city`. A row counts the cases up to its time.
+            `city`. A row counts the cases up to its time, or within a period such as `2024-W05`.
         bounds: `(low, high)` for each `NAME`, `CITY.NAME` or `initial.STATE` to fit.
         loss: "squares", "poisson" or "negative-binomial".
         count: What a case is: a transition such as "E -> I", or any entry into a state such as
-            "I". By default, a new infection.
+            "I". By default, a new infection of a person.
         cumulative: Whether the counts are running totals.
-        start: The date of time 0; by default the first in the table.
+        start: The date of time 0; by default the table's first, or when its first period begins.
         day_first: Whether 01/02/2024 is in February, if no date shows it.
         starts: The number of searches.
         seed: For the starts. Without it, one is drawn and recorded.
         progress: Called with the searches done and their total.
+
+    Returns:
+        A `Fit`, with the values and their intervals, the fitted scenario, and any warnings.
+
+    Example:
+        >>> import abm
+        >>> cases = pd.DataFrame({"time": [5, 10, 15, 20], "cases": [25, 64, 138, 216]})
+        >>> found = fit(abm.load("sir"), cases, {"beta": (0.1, 1)}, starts=1, seed=1)
+        >>> round(found.scenario.value("beta"), 1)
+        0.3
     """
     if loss not in LOSSES:
         raise unknown("loss", str(loss), LOSSES)
@@ -119,8 +129,13 @@ def fit(
     size = np.inf if loss == "poisson" else _FIRST_SIZE
     distance: Loss = Squares(table) if loss == "squares" else Counts(table, size)
     points = unknowns.spread(starts, seed)
-    minima = _explore(expected, distance, points, progress)
-    if not _batch_is_accurate(expected, minima[0].point):
+    try:
+        minima = _explore(expected, distance, points, progress)
+    except ScenarioError:
+        if not expected.batched:
+            raise
+        minima = []  # a rate that switches on a count stops the batch, but not `solve`
+    if not (minima and _batch_is_accurate(expected, minima[0].point)):
         expected.batched = False
         minima = _explore(expected, distance, points, progress)
     best = minima[0]

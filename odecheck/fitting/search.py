@@ -12,6 +12,7 @@ from odecheck.fitting.losses import Counts, Loss
 
 IDENTIFIED, ON_BOUND, UNIDENTIFIED = "identified", "on a bound", "not identified"
 _MOST_STEPS = 150
+_MOST_WORK = 1_000_000  # of `Expected.work`, in one search
 _MOST_WIDENINGS = 6
 _FLAT = 1e-6  # the relative change in the cases, per relative change in parameters, that is none
 _AS_GOOD = 3.84  # the 95% point of chi-squared with one degree of freedom
@@ -25,15 +26,21 @@ class Minimum(NamedTuple):
     converged: bool
 
 
+class _OutOfWork(Exception):
+    """Ends a search from inside SciPy's loop."""
+
+
 def descend(expected: Expected, loss: Loss, start: np.ndarray, held: int | None = None) -> Minimum:
     """Search within the bounds from `start`, keeping any `held` key at its value there.
 
+    A search that uses up its steps or its work ends, not converged, at the best point so far.
     Raises `ScenarioError` if the ODE fails at the start.
     """
     free = np.arange(len(start)) != held
     unknowns, size = expected.unknowns, expected.unknowns.size
     solved: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-    stepping = False
+    stepping, allowed = False, expected.work + _MOST_WORK
+    reached = Minimum(start, np.inf, False)
 
     def solve(scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if scaled.tobytes() not in solved:
@@ -43,6 +50,8 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray, held: int | None 
         return solved[scaled.tobytes()]
 
     def residuals(scaled: np.ndarray) -> np.ndarray:
+        if stepping and expected.work > allowed:
+            raise _OutOfWork
         try:
             return loss.residuals(solve(scaled)[0])
         except ScenarioError:
@@ -51,15 +60,22 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray, held: int | None 
             return np.full(len(expected.cases.new), np.nan)  # the search takes a shorter step
 
     def jacobian(scaled: np.ndarray) -> np.ndarray:
-        nonlocal stepping
-        stepping = True
+        nonlocal stepping, reached
+        stepping = True  # the slopes are asked for only at a point that is the best so far
+        cost = float(np.square(loss.residuals(solve(scaled)[0])).sum())
+        reached = Minimum(np.where(free, scaled * size, start), cost, False)
         return loss.jacobian(*solve(scaled)) * size * free
 
     bounds = unknowns.low / size, unknowns.high / size
     # The first step is no longer than the start, so a start at 0 would never get going.
     inside = np.clip(np.where(start == 0, 0.01, start / size), *bounds)
-    with np.errstate(all="ignore"):
-        found = least_squares(residuals, inside, jacobian, bounds, ftol=1e-7, max_nfev=_MOST_STEPS)
+    try:
+        with np.errstate(all="ignore"):
+            found = least_squares(
+                residuals, inside, jacobian, bounds, ftol=1e-7, max_nfev=_MOST_STEPS
+            )
+    except _OutOfWork:
+        return reached
     point = np.where(free, found.x * size, start)
     for bound in (unknowns.low, unknowns.high):  # the search only ever comes near one
         point = np.where(abs(point - bound) < 1e-9 * size, bound, point)

@@ -58,8 +58,8 @@ class Unknowns:
                 raise ScenarioError("it has no effect in this scenario. Fit another parameter.")
             elif name in scenario.parameters.written_out or scenario.values[name][0].size > 1:
                 raise ScenarioError(
-                    "it varies by time, age or home, which one number would undo. Multiply it by "
-                    "a new parameter, and fit that."
+                    "it varies by time, age or home, or holds counts, which one number would undo. "
+                    "Fit a parameter in its formula, or multiply it by a new one and fit that."
                 )
             else:
                 values = np.broadcast_to(scenario.values[name].ravel(), len(scenario.cities))
