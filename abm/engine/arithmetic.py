@@ -139,19 +139,34 @@ def series_bounds(series: np.ndarray, start: int, early: float, late: float) -> 
     return low, high
 
 
-@routine
+@inline
 def bounds(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Return bounds on an operation with its first operand in [a, b] and its second in [c, d].
 
     Where it may be undefined, the lower bound is negative or NaN, which shortens the window.
     """
+    # A season times counts is bounded again at every event, so it is spared the call.
+    if operation == op.MULTIPLY:
+        return _extremes(a * c, b * d, a * d, b * c)
+    if operation == op.DIVIDE and c > 0:
+        return _extremes(a / c, b / d, a / d, b / c)
+    return _bounds_rare(operation, a, b, c, d)
+
+
+@inline
+def _extremes(w: float, x: float, y: float, z: float) -> tuple[float, float]:
+    if math.isnan(w) or math.isnan(x) or math.isnan(y) or math.isnan(z):
+        return math.nan, math.nan
+    return min(min(w, x), min(y, z)), max(max(w, x), max(y, z))
+
+
+@routine
+def _bounds_rare(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
     if operation == op.GUARD:
         return (a, b) if d > 0 else (0.0, 0.0)
     w, x = apply(operation, a, c), apply(operation, b, d)
     y, z = w, x
     if _CROSSED >> operation & 1:
         y, z = apply(operation, a, d), apply(operation, b, c)
-    low, high = min(min(w, x), min(y, z)), max(max(w, x), max(y, z))
-    if math.isnan(w) or math.isnan(x) or math.isnan(y) or math.isnan(z):
-        low = high = math.nan
+    low, high = _extremes(w, x, y, z)
     return _widened(operation, (a, b, c, d, low, high), (low, high))

@@ -167,3 +167,15 @@ def test_frozen_cases_go_on_shedding(kernel):
     scenario = build("SIRW", "IW", transitions, town(41, I=1), reservoirs=["W"])
     stopped = advance(scenario, [40, 1, 0, 0], n=10_000, until=math.inf, seed=1, low=0, frozen=True)
     assert mean_is(stopped.infections[:, 0], (6 / 2) * (0.01 * 40 / 0.5))
+
+
+def test_infectiousness_scales_shedding_and_leaves_the_reservoir_alone():
+    """One case of exponential infectiousness sheds a geometric amount; each unit acts as 1."""
+    traits = {"infectiousness": {"distribution": "gamma", "shape": 1}}
+    keys = {"reservoirs": ["W"], "individuals": traits}
+    shedding = build("SIW", "IW", ["-> W : 3 * I", "S -> I : W"], town(1, I=1), **keys)
+    shed = abm.simulate(shedding, 600, 1, 1).counts[:, 0, 0, 2]
+    assert p_value(shed, table(stats.geom(1 / 4, loc=-1), 99)) > SIGNIFICANCE
+    drinking = build("SIW", "IW", ["S -> I : W"], town(9, W=1), **keys)
+    infected = abm.simulate(drinking, 600, 1, 1).final_size
+    assert p_value(infected, table(stats.binom(9, 1 - 1 / math.e), 9)) > SIGNIFICANCE
