@@ -158,8 +158,9 @@ class DiseaseFreeCycle:
                     solve = mean.block(index, index).solver(shift, solve)
                 rest = np.zeros(len(counts))
                 rest[index] = solve(change[index]) / period
-                # While a population is far from settled, the extrapolation cannot be trusted.
-                if (counts + rest).min() >= -1e-6 * people:
+                # While a population is far from settled, the extrapolation cannot be trusted, and
+                # one that points backwards leads to a state that the population is leaving.
+                if (counts + rest).min() >= -1e-6 * people and rest @ change >= 0:
                     counts, change = counts + rest, change + rest
             counts = totals.restore(np.where(counts > 1e6 * NOBODY * people, counts, 0.0), wanted)
             if not counts[living].any() or counts.sum() > 1e12 * people:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-_MOST_STEPS = 20_000  # after which a population is taken to cycle for ever
+_MOST_STEPS = 10_000  # after which a population is taken to cycle for ever
 
 
 def unsettled(scenario: Scenario, dies_out: bool) -> NoEquilibrium:
