@@ -10,12 +10,14 @@ from scipy.integrate import ODEintWarning, odeint
 
 from abm import Scenario, ScenarioError
 from abm.errors import unknown
+from abm.scenario import expression as ex
 from odecheck.fitting.cases import Cases
 from odecheck.fitting.unknowns import Unknowns
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.trajectory import sampled
 
+_JUMPS = ("step", "floor", "mod")
 _TOLERANCE = 1e-9
 _MOST_BATCHED = 200  # strata; past this a sparse Jacobian is worth more than batching
 
@@ -40,6 +42,17 @@ def counted_transitions(scenario: Scenario, count: str | None) -> list[int] | No
     return chosen
 
 
+def _jumps(scenario: Scenario) -> bool:
+    """Say whether a rate jumps as a count changes, which only the careful integrator follows."""
+    rates = [item.rate for item in scenario.disease.transitions]
+    rates += [journey.rate for journey in scenario.journeys]
+    return any(
+        isinstance(part, ex.Call) and part.function in _JUMPS and not ex.is_constant(part)
+        for rate in rates
+        for part in ex.walk(rate)
+    )
+
+
 class _Started(Integrator):
     """An integrator that starts from fractions of people, whatever the scenario's start."""
 
@@ -61,7 +74,7 @@ class Expected:
 
     While `batched`, the points are solved as one system, which costs little more than one of them
     and gives them the same steps, so that their differences are free of the solver's error. That
-    needs constant rates and no interventions; otherwise they are solved one at a time.
+    needs constant rates with no jump, and no interventions; otherwise they are solved one by one.
     `work` counts the solver's steps so far, or for a batch its evaluations of the rates.
     """
 
@@ -70,7 +83,7 @@ class Expected:
         scenario = unknowns.scenario
         self._transitions = counted_transitions(scenario, count)
         self._times = np.unique([0.0, *cases.begin, *cases.end])
-        steady = not (scenario.timed or scenario.interventions)
+        steady = not (scenario.timed or scenario.interventions or _jumps(scenario))
         self.batched = steady and scenario.strata.size <= _MOST_BATCHED
         if self.batched:
             self._field = field = unknowns.variation.field

@@ -134,7 +134,7 @@ def fit(
     except ScenarioError:
         if not expected.batched:
             raise
-        minima = []  # a rate that switches on a count stops the batch, but not `solve`
+        minima = []  # the careful integrator may follow what the batch cannot, or say why not
     if not (minima and _batch_is_accurate(expected, minima[0].point)):
         expected.batched = False
         minima = _explore(expected, distance, points, progress)

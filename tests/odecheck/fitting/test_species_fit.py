@@ -90,3 +90,14 @@ def test_weeks_by_their_labels_give_back_beta():
     scenario = case("week-labels").with_values({"beta": 1})
     found = odecheck.fit(scenario, cases, {"beta": (0.8, 2)}, starts=1, seed=1)
     assert found.scenario.value("beta") == pytest.approx(1.2, rel=1e-5)
+
+
+def test_a_rate_that_switches_on_a_count():
+    """Cases grow to 200 and are held there, so that infections then match 20 recoveries a day."""
+    times = np.linspace(0, 20, 20_001)
+    s, i = solved(lambda s, i: (-3e-5 * s * i, 3e-5 * s * i - 0.1 * i), [9990, 10], times)
+    reached = np.interp(200, i, times)
+    totals = 20 * np.maximum(DAYS - reached, 0) - np.interp(np.minimum(DAYS, reached), times, s)
+    lines = ["S -> I : b * step(200 - I) * I / N", "I -> R : 0.1"]
+    scenario = build("SIR", "I", lines, town(10_000, I=10), parameters={"b": 0.25})
+    assert fitted(scenario, totals, {"b": (0.2, 1)}).scenario.value("b") == pytest.approx(0.3, 1e-3)
