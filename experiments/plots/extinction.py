@@ -7,7 +7,7 @@ import pandas as pd
 
 from abm.estimates import wilson
 from experiments.plots import style
-from odecheck.extinction.minor import deciding_time
+from odecheck.extinction.major import deciding_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def plot_early_extinction(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the chance of having died out by each time, with the runs' share and its interval."""
-    ax, limit = style.axes(ax), process.probability(cases)
+    ax, limit = style.axes(ax), process.clearance(cases)
     trial = np.append(0, np.geomspace(1e-5, 1, 600)) * deciding_time(process)
     reached = process.by_time(trial, cases)
     times = trial[trial <= 1.2 * trial[np.argmax(reached >= 0.99 * reached[-1])]]
@@ -46,6 +46,8 @@ def plot_early_extinction(
         _band(ax, times, bounds, f"{len(runs.times):,} runs, with 95% interval")
     ax.plot(times, reached[: len(times)], "--", color=style.THEORY, label="Branching process")
     ax.axhline(limit, color=style.GREY, linestyle=":", label=f"Its limit, {limit:.4g}")
+    if (minor := process.probability(cases)) > limit + 1e-6:
+        ax.axhline(minor, color=style.GREY, label=f"No major outbreak, {minor:.4g}")
     ax.set(xlabel=style.time_label(process.scenario), ylabel="Chance of having died out")
     ax.set_ylim(bottom=0)
     ax.legend(loc="lower right")
@@ -180,6 +182,8 @@ def plot_levels(found: "RareExtinction", ax: "Axes | None" = None) -> "Axes":
     """Draw the chance of falling to each level of splitting."""
     ax, reached = style.axes(ax), found.levels[found.levels["probability"] > 0]
     ax.plot(reached["cases"], reached["probability"], "o-", color=style.AGENTS)
-    ax.set(xlabel="Cases", ylabel=f"Chance of falling this low by t = {found.until:g}")
+    others = (found.scenario.strata.infected & ~found.scenario.strata.cases).any()
+    counted = "Infected people, vectors and reservoirs" if others else "Cases"
+    ax.set(xlabel=counted, ylabel=f"Chance of falling this low by t = {found.until:g}")
     ax.set_yscale("log" if len(reached) else "linear")
     return ax

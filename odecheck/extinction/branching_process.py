@@ -33,6 +33,7 @@ from odecheck.reproduction.susceptibles import Susceptibles
 from odecheck.scope import warn
 
 _MULTIPLIED_OUT = 2000
+_MOST_STEPS = 20_000
 
 
 class _Equation:
@@ -61,6 +62,23 @@ class _Equation:
             sparse.kron(self.shares[None], new.response.T, format="csr"),
         )
         self.lifelong = np.tile(~_can_recover(generation), len(values))
+        hosts = ~scenario.strata.within(scenario.disease.reservoirs)[generation.infected]
+        self.spreading = self._spreading(np.tile(hosts, len(values)))
+        self.endless = ~self._leading_to(~self.lifelong | ~self.spreading)
+
+    def _leading_to(self, types: np.ndarray) -> np.ndarray:
+        """Mark the types from which a case can itself come to be one of `types`."""
+        source, target = self.moves.nonzero()
+        return reachable(target, source, types)
+
+    def _spreading(self, hosts: np.ndarray) -> np.ndarray:
+        """Mark the types that can yet infect a host, themselves or by what they shed."""
+        found = np.zeros(len(hosts), dtype=bool)
+        while True:
+            wider = found | self._leading_to(self.births @ (1.0 * (hosts | found)) > 1e-50)
+            if np.array_equal(wider, found):
+                return found
+            found = wider
 
     def change(self, going: np.ndarray) -> np.ndarray:
         return (1 - going) * (self.births @ going) - self.moves @ going
@@ -74,9 +92,12 @@ class _Equation:
         """Average over infectiousness, to a value for each infected stratum."""
         return np.clip(self.shares @ going.reshape(len(self.shares), -1), 0.0, 1.0)
 
-    def limit(self) -> np.ndarray | None:
-        """Return the largest root. Newton's method falls to it from 1, as the map is concave."""
-        going, free, previous = np.ones(len(self.lifelong)), np.flatnonzero(~self.lifelong), 1.0
+    def limit(self, never: np.ndarray, always: np.ndarray) -> np.ndarray | None:
+        """Return the largest root that is 0 for the types `never`, and 1 for `always`.
+
+        Newton's method falls to it from 1, as the map is concave.
+        """
+        going, free, previous = 1.0 * ~never, np.flatnonzero(~never & ~always), 1.0
         for _ in range(200):
             if not len(free):
                 return going
@@ -102,9 +123,14 @@ class _Equation:
         solver = BDF(
             lambda _, p: self.change(p), 0, start, times[-1], rtol=1e-9, atol=1e-13, jac=jacobian
         )
-        rows = []
+        rows, steps = [], 0
         for time in times:
             while solver.t < time:
+                if (steps := steps + 1) > _MOST_STEPS:
+                    raise ScenarioError(
+                        f"the branching process got only to t = {solver.t:.4g} in "
+                        f"{_MOST_STEPS:,} steps. Use an earlier time."
+                    )
                 if failure := solver.step():
                     raise ScenarioError(f"the branching process cannot be followed: {failure}")
             rows.append(self.averaged(solver.dense_output()(time) if time else start))
@@ -125,7 +151,8 @@ def _can_recover(generation: NextGeneration) -> np.ndarray:
 class Branching(Result):
     """The fate of a few cases put into the disease-free equilibrium.
 
-    `outbreak` has, for each stratum, the chance that the line of one case there never ends.
+    `outbreak` has, for each stratum, the chance that one case there starts a major outbreak: that
+    infections in its line never end. Carriers who infect nobody may outlast a minor one.
     Arguments called `cases` are counts by stratum, and default to the scenario's initial cases.
     """
 
@@ -144,11 +171,33 @@ class Branching(Result):
             return np.where(counts > 0, counts * np.log1p(-going), 0.0).sum(axis=-1)
 
     def probability(self, cases: np.ndarray | None = None) -> float:
-        """Return the chance that the cases die out without a major outbreak."""
+        """Return the chance of no major outbreak from the cases."""
         return math.exp(self._log_chance(self.outbreak[self.generation.infected], cases))
 
+    def clearance(self, cases: np.ndarray | None = None) -> float:
+        """Return the chance that no case is left in the end: the limit of `by_time`."""
+        equation = self._equation
+        if not equation.lifelong.any() and not self.generation.shed.nnz:
+            return self.probability(cases)
+        going = _limit(self.scenario, equation, np.zeros_like(equation.lifelong), equation.lifelong)
+        return math.exp(self._log_chance(going, cases))
+
+    def outbreak_outside(self, strata: np.ndarray, cases: np.ndarray | None = None) -> float:
+        """Return the chance of a major outbreak if cases in the mask `strata` infected nobody."""
+        equation, infected = self._equation, self.generation.infected
+        never = np.tile((strata | (self.outbreak == 0))[infected], len(equation.shares))
+        going = _limit(self.scenario, equation, never | ~equation.spreading, equation.endless)
+        return -math.expm1(self._log_chance(going, cases))
+
+    @property
+    def spreading(self) -> np.ndarray:
+        """The mask of the strata whose infected can still pass infection on."""
+        mask = np.zeros(len(self.outbreak), dtype=bool)
+        mask[self.generation.infected] = self._equation.averaged(1.0 * self._equation.spreading) > 0
+        return mask
+
     def by_time(self, times: ArrayLike, cases: np.ndarray | None = None) -> np.ndarray:
-        """Return the chance that the cases have died out by each time, to about 1e-7."""
+        """Return the chance that nothing infected is left by each time, to about 1e-7."""
         grid, order = np.unique(requirements.times(times), return_inverse=True)
         return np.exp(self._log_chance(self._equation.course(grid), cases))[order]
 
@@ -191,6 +240,18 @@ class Branching(Result):
         )
 
 
+def _limit(
+    scenario: Scenario, equation: _Equation, never: np.ndarray, always: np.ndarray
+) -> np.ndarray:
+    """Return the limit for each infected stratum, with what is only rounding set to 0."""
+    if (going := equation.limit(never, always)) is None:
+        raise ScenarioError(
+            f"{scenario.source}: the branching process could not be solved. "
+            "Check for rates that differ by more than a factor of 1e10, or simulate."
+        )
+    return equation.averaged(np.where(going < 1e-15, 0.0, going))
+
+
 def at_own_start(generation: NextGeneration) -> NextGeneration:
     """Return the same theory with the uninfected held where the scenario starts them."""
     return cast(NextGeneration, at_start(generation.field))
@@ -203,8 +264,8 @@ def branching(scenario: Scenario) -> Branching:
         scenario: The model, with constant rates and no interventions.
 
     Returns:
-        The chance of dying out, as `probability()` and `by_time(times)`, and by place of the first
-        case as `to_frame()`.
+        The chance of no major outbreak as `probability()`, and by place of the first case as
+        `to_frame()`; that of no case left as `clearance()` and `by_time(times)`.
     """
     requirements.require_constant_rates(scenario, "the branching process")
     return solved(NextGeneration(scenario))
@@ -214,14 +275,15 @@ def solved(generation: NextGeneration) -> Branching:
     """Solve the branching process of a linearised scenario."""
     scenario, equation = generation.scenario, _Equation(generation)
     outbreak = np.zeros(scenario.strata.size)
-    if generation.r0 > 1 + 1e-13 or equation.lifelong.any() or generation.shed.nnz:
-        if (going := equation.limit()) is None:
-            raise ScenarioError(
-                f"{scenario.source}: the branching process could not be solved. "
-                "Check for rates that differ by more than a factor of 1e10, or simulate."
-            )
-        outbreak[generation.infected] = equation.averaged(going)
+    if generation.r0 > 1 + 1e-13 or equation.endless.any() or generation.endless.any():
+        dead_ends = ~equation.spreading
+        outbreak[generation.infected] = _limit(scenario, equation, dead_ends, equation.endless)
     notes = []
+    if (equation.lifelong & ~equation.endless).any():
+        notes.append(
+            "Some cases never clear but infect nobody. The chance given is that of no major "
+            "outbreak; the chances by time are those of no case left, which can be less."
+        )
     if generation.imports:
         notes.append(
             "Imports are left out: this is the chance that the initial cases' own line ends."

@@ -25,7 +25,7 @@ class Chain:
     """The states with a case, of which state 0 is the start, and the jumps out of them.
 
     `counts` is [state, stratum]. The other arrays have an entry a jump; `target` is -1 for one
-    that leaves no case, and `infection` marks new infections.
+    that leaves no case, and `infection` marks new infections of people.
     """
 
     counts: np.ndarray
@@ -116,7 +116,16 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     requirements.require_constant_rates(scenario, "the master equation")
     requirements.require_counts_only(scenario, "the master equation")
     field, most = MeanField(scenario), min(most, _MOST_COUNTS // scenario.strata.size)
-    if (field.rates(scenario.initial + 1e9)[field.source < 0] > 0).any():
+    unbounded = (field.rates(scenario.initial + 1e9) > 0) & (field.source < 0)
+    for flow in np.flatnonzero(unbounded & ~scenario.strata.people[field.target])[:1]:
+        state = scenario.states[scenario.strata.state[field.target[flow]]]
+        kind = "reservoir" if state in scenario.disease.reservoirs else "vector state"
+        fix = "Simulate" if kind == "reservoir" else "Tie births to deaths with 'new', or simulate"
+        raise ScenarioError(
+            f"{scenario.source}: the {kind} {state} has no upper limit, so the master equation "
+            f"has infinitely many states. {fix}."
+        )
+    if unbounded.any():
         raise ScenarioError(
             f"{scenario.source}: births or arrivals leave the population unbounded, so the master "
             "equation has infinitely many states. Use '* -> new S' instead, or simulate."
@@ -125,7 +134,7 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     if log_bound > math.log(20 * most):
         raise _too_large(scenario, log_bound, most)
     change = field.stoichiometry.T.toarray().astype(np.int64)
-    matters = change.any(axis=1) | field.infection
+    matters = change.any(axis=1) | field.reported
     keys = [scenario.initial.astype(np.int64).tobytes()]
     numbers, done = {keys[0]: 0}, 0
     jumps = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
@@ -143,7 +152,7 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
                 keys.append(key)
         target = np.full(len(row), -1)
         target[going] = found
-        jumps.append((done + row, target, rates[row, flow], field.infection[flow]))
+        jumps.append((done + row, target, rates[row, flow], field.reported[flow]))
         done += len(batch)
         if len(keys) > most:
             raise _too_large(scenario, log_bound, most)

@@ -39,7 +39,7 @@ class QuasiStationary(Result):
 
     @property
     def _cases(self) -> np.ndarray:
-        return self.counts @ self.scenario.strata.infected
+        return self.counts @ self.scenario.strata.cases
 
     @property
     def rate(self) -> float:
@@ -53,8 +53,9 @@ class QuasiStationary(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Return the chance of each number of cases."""
-        chances = np.bincount(self._cases, self.probability)[1:]
-        return pd.DataFrame({"cases": np.arange(len(chances)) + 1, "probability": chances})
+        fewest = min(self._cases.min(), 1)  # infection can last in vectors, with no person ill
+        chances = np.bincount(self._cases, self.probability)[fewest:]
+        return pd.DataFrame({"cases": np.arange(len(chances)) + fewest, "probability": chances})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -130,7 +131,7 @@ class MasterEquation(Result):
         )
 
     def final_size(self) -> pd.DataFrame:
-        """Return the chance of each number of new infections, not counting the initial cases.
+        """Return the chance of each number of people's infections, without the initial cases.
 
         Where people can be infected again the table ends once under 1e-12 is left.
         """
@@ -229,7 +230,16 @@ def _uniformise(
 def master_equation(
     scenario: Scenario, most_states: int = MOST_STATES, operations: float = OPERATIONS
 ) -> MasterEquation:
-    """Set up the master equation. Raises `ScenarioError`, with the state count, if too large."""
+    """Set up the master equation. Raises `ScenarioError`, with the state count, if too large.
+
+    Args:
+        scenario: A small model, with constant rates and bounded counts.
+        most_states: The most states to list.
+        operations: The most work for each answer that needs many passes.
+
+    Returns:
+        The chain, with `mean_time`, `by_time`, `final_size` and `quasi_stationary`.
+    """
     return MasterEquation(
         scenario=scenario,
         notes=requirements.import_notes(scenario),
@@ -242,6 +252,12 @@ def mean_extinction_time(scenario: Scenario) -> float:
     """Return the exact mean time until no case is first left, from the scenario's own start.
 
     Raises `ScenarioError` if the chain is too large, or its rates change with time.
+
+    Args:
+        scenario: A small model, with constant rates and bounded counts.
+
+    Returns:
+        The mean time, which is infinite if a run may keep a case for ever.
     """
     require_infection(scenario)
     if not scenario.initial[scenario.strata.infected].any():

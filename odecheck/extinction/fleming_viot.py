@@ -118,17 +118,22 @@ def _run_groups(
     weight = np.full((groups, size), 1 / size)
     hazard, halves = np.zeros(groups), np.zeros((groups, 2))
     histogram = _Histogram(groups)
+    most, spent = outcomes.events_each(len(counts)), np.zeros(len(counts))
     for step in range(4 * quarter):
-        counts = advance(
+        stopped = advance(
             scenario,
             counts,
             until=until / (4 * quarter),
             seed=derive(seed, step),
             low=0,
+            max_events=most,
             workers=workers,
-        ).counts
-        cases = outcomes.total_cases(scenario, counts).reshape(groups, size)
-        lost, weight = (weight * (cases == 0)).sum(axis=1), weight * (cases > 0)
+        )
+        counts, spent = stopped.counts, spent + stopped.events
+        outcomes.require_finished(scenario, spent, most)
+        infected = outcomes.total_infected(scenario, counts).reshape(groups, size)
+        cases = (counts @ scenario.strata.cases).reshape(groups, size)
+        lost, weight = (weight * (infected == 0)).sum(axis=1), weight * (infected > 0)
         if not (kept := weight.sum(axis=1, keepdims=True)).all():
             raise ScenarioError(
                 f"{scenario.source}: all {size:,} particles of a group died out in one step, so "
@@ -139,7 +144,7 @@ def _run_groups(
             hazard += np.log1p(lost / kept[:, 0])
             halves[:, step // quarter - 2] += (weight * cases).sum(axis=1) / quarter
             histogram.add(cases, weight / (2 * quarter))
-        chosen, weight = _resample(cases, weight, rng)
+        chosen, weight = _resample(infected, weight, rng)
         counts = counts[chosen.ravel()]
     return _Groups(hazard / (until / 2), halves, histogram.to_frame())
 
@@ -194,6 +199,18 @@ def persistence(
 
     The first half of the time to `until` is for settling. With `precision`, groups are added
     until the rate's interval is within that share of its value. The bias falls as 1 / particles.
+
+    Args:
+        scenario: The model.
+        particles: The number in each group.
+        seed: The root of the random numbers; chosen and recorded if None.
+        until: The time to run for; by default the duration, or 60 infections if that is longer.
+        workers: The number of threads, which does not change the result.
+        repeats: The number of independent groups.
+        precision: The widest interval wanted, as a share of the value.
+
+    Returns:
+        The `rate` of extinction, and the `distribution` and `mean_cases` of infected people.
     """
     requirements.require_cases(scenario)
     requirements.require_constant_rates(scenario, "a quasi-stationary distribution")

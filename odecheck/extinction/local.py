@@ -24,6 +24,7 @@ class LocalFadeouts(Result):
 
     A fade-out is a city's last case ending or leaving. A reintroduction is a case after a
     fade-out, so a city's first case is not one. `time_free` is the share of time with no case.
+    Infected vectors and reservoirs count here: a city is free only when they are gone too.
     """
 
     reached: np.ndarray
@@ -95,6 +96,16 @@ def local_fadeouts(
 
     By residence a city's cases are its residents, wherever they are, as notifications count
     them. By location every visit by a case is an arrival and a fade-out.
+
+    Args:
+        scenario: The model.
+        replicates: The number of runs.
+        seed: The root of the random numbers; chosen and recorded if None.
+        until: The time at which runs stop; by default the scenario's duration.
+        by: "residence" or "location".
+
+    Returns:
+        The counts by run and city, and their means as `to_frame()`.
     """
     require_infection(scenario)
     if by not in ("residence", "location"):

@@ -8,10 +8,13 @@ import pandas as pd
 
 import abm
 from abm import limits
+from abm.errors import ScenarioError
 from abm.scenario.scenario import Scenario
 
 Simulate = Callable[..., Any]
 
+MOST_EVENTS = 2e10
+_FEWEST_EVENTS = 1e6
 _CHUNK_CELLS = 20_000_000
 _OUTCOMES = ("extinction_time", "elimination_time", "fadeouts", "reintroductions", "peak")
 
@@ -49,9 +52,23 @@ def method_notes(table: pd.DataFrame) -> tuple[str, ...]:
     return ("The runs are approximate (tau-leaping).",) if table["approximate"].any() else ()
 
 
-def total_cases(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
-    """Sum counts [..., stratum] over the infected strata."""
+def total_infected(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
+    """Sum counts [..., stratum] over the infected of every species, which extinction needs gone."""
     return counts[..., scenario.strata.infected].sum(axis=-1)
+
+
+def events_each(runs: int) -> float:
+    """Return the events that each may take, of `runs` that advance together."""
+    return max(MOST_EVENTS / runs, _FEWEST_EVENTS)
+
+
+def require_finished(scenario: Scenario, events: np.ndarray, most: float) -> None:
+    """Refuse to go on if a particle used up its `most` events."""
+    if events.max() >= most:
+        raise ScenarioError(
+            f"{scenario.source}: a particle took over {most:,.0f} events. Check for a count that "
+            "grows without limit, or use fewer particles, fewer people or an earlier end."
+        )
 
 
 def groups_at_once(scenario: Scenario, particles: int) -> int:

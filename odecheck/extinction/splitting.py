@@ -20,11 +20,15 @@ from odecheck.extinction.result import Result, estimates_frame
 
 _AIM = (0.2, 0.5)  # the share of particles that should reach each level
 _SMALLEST = 1e-250
+_MOST_LEVELS = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RareExtinction(Result):
-    """The chance of having had no case by `until`; `levels` has that of falling to each level."""
+    """The chance of having had no case by `until`; `levels` has that of falling to each level.
+
+    The levels count the infected of every species, reservoirs included.
+    """
 
     probability: Estimate
     levels: pd.DataFrame
@@ -60,6 +64,7 @@ class _Descent:
         share = np.zeros(self._groups)
         if len(self._alive):
             self._attempts += 1
+            most = outcomes.events_each(len(self._counts))
             self._stopped = advance(
                 self._scenario,
                 self._counts,
@@ -67,9 +72,11 @@ class _Descent:
                 until=self._until,
                 seed=derive(self._seed, self._attempts),
                 low=level,
+                max_events=most,
                 workers=self._workers,
             )
-            cases = outcomes.total_cases(self._scenario, self._stopped.counts)
+            outcomes.require_finished(self._scenario, self._stopped.events, most)
+            cases = outcomes.total_infected(self._scenario, self._stopped.counts)
             self._reached = (cases <= level).reshape(-1, self._size)
             share[self._alive] = self._reached.mean(axis=1)
         return share
@@ -94,7 +101,7 @@ class _Descent:
 def _place_levels(pilot: _Descent, cases: int) -> list[int]:
     """Step down from `cases`, widening or narrowing the step to keep a fair share succeeding."""
     levels, step, chance = [cases], max(cases // 4, 1), 1.0
-    while levels[-1] > 0 and chance > _SMALLEST:
+    while levels[-1] > 0 and chance > _SMALLEST and len(levels) < _MOST_LEVELS:
         step = min(step, levels[-1])
         share = pilot.attempt(levels[-1] - step)[0]
         if share < _AIM[0] / 2 and step > 1:
@@ -133,6 +140,18 @@ def rare_extinction(
 
     The interval comes from `repeats` independent groups of particles. With `precision`, groups
     are added until it is within that share of the value.
+
+    Args:
+        scenario: The model.
+        particles: The number in each group.
+        seed: The root of the random numbers; chosen and recorded if None.
+        until: The time at which runs stop; by default the scenario's duration.
+        workers: The number of threads, which does not change the result.
+        repeats: The number of independent groups.
+        precision: The widest interval wanted, as a share of the value.
+
+    Returns:
+        The `probability` with its interval, and that of reaching each of the `levels`.
     """
     cases = requirements.require_cases(scenario)
     requirements.require_counts_only(scenario, "splitting")

@@ -121,6 +121,18 @@ def extinction_times(
 
     With `precision`, runs are added until the survival curve's interval is within that of its
     centre at every time. `simulate` stands in for `abm.simulate`, to use a cluster or leaping.
+
+    Args:
+        scenario: The model.
+        replicates: The number of runs.
+        seed: The root of the random numbers; chosen and recorded if None.
+        until: The time at which runs stop; by default the scenario's duration.
+        workers: The number of threads, which does not change the result.
+        precision: The widest half-width wanted.
+        simulate: A function with the arguments of `abm.simulate`.
+
+    Returns:
+        Each run's first time with nothing infected, with `survival()` and `quantile()`.
     """
     requirements.require_cases(scenario)
     end, root = requirements.horizon(scenario, until), choose_seed(seed)

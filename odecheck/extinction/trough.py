@@ -9,6 +9,7 @@ import odecheck
 from abm.errors import ScenarioError
 from abm.estimates import Estimate, wilson
 from abm.scenario.scenario import Scenario
+from odecheck.epidemic.waves import troughs
 from odecheck.extinction.result import Result, estimates_frame
 from odecheck.extinction.survival import ExtinctionTimes
 
@@ -31,38 +32,31 @@ class TroughFadeout(Result):
         return estimates_frame({f"share of {self.first_waves:,} first waves lost": self.share})
 
 
-def ode_cases(scenario: Scenario, until: float) -> pd.DataFrame:
-    """Return the ODE's total cases on a fine grid of times."""
+def ode_counts(scenario: Scenario, until: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a fine grid of times, and the ODE's counts [time, city, state] on it."""
     times = np.linspace(0, until, int(np.clip(20_000_000 // scenario.strata.size, 101, 2001)))
-    infected = [state in scenario.infected for state in scenario.states]
-    counts = odecheck.solve(scenario.without("individuals"), times=times).counts
-    return pd.DataFrame({"time": times, "cases": counts[:, :, infected].sum(axis=(1, 2))})
-
-
-def _landmarks(cases: np.ndarray) -> list[int] | None:
-    """Find a peak, a fall to under half of it, and a rise from there of a tenth and one case."""
-    fallen = np.flatnonzero(cases < np.maximum.accumulate(cases) / 2)
-    if not len(fallen):
-        return None
-    later = cases[fallen[0] :]
-    risen = np.flatnonzero(later > 1.1 * np.minimum.accumulate(later) + 1)
-    if not len(risen):
-        return None
-    climb = int(fallen[0] + risen[0])
-    turns = np.flatnonzero(np.diff(cases[climb:], append=-np.inf) < 0)
-    trough = int(fallen[0] + later[: risen[0]].argmin())
-    return [int(cases[: fallen[0]].argmax()), trough, climb + int(turns[0])]
+    return times, odecheck.solve(scenario.without("individuals"), times=times).counts
 
 
 def trough_fadeout(runs: ExtinctionTimes) -> TroughFadeout:
-    """Of the runs that had a first wave, find the share that died out before the ODE's second."""
+    """Of the runs that had a first wave, find the share that died out before the ODE's second.
+
+    Args:
+        runs: The result of `extinction_times`, run past the second wave.
+
+    Returns:
+        The `share` lost, and the ODE's peaks and trough as `landmarks`.
+    """
     scenario = runs.scenario
-    ode = ode_cases(scenario, runs.until)
-    if (found := _landmarks(ode["cases"].to_numpy())) is None:
+    times, counts = ode_counts(scenario, runs.until)
+    cases = counts[:, :, np.isin(scenario.states, scenario.disease.cases)].sum(axis=(1, 2))
+    ode = pd.DataFrame({"time": times, "cases": cases})
+    if not (lows := troughs(cases, by=1.0)):
         raise ScenarioError(
             f"{scenario.source}: the ODE has no trough and second wave by t = {runs.until:g}. "
             "If susceptibles return, use a later end time."
         )
+    found = [lows[0].peak, lows[0].bottom, lows[0].next_peak]
     landmarks = ode.iloc[found].assign(point=["first peak", "trough", "second peak"])
     level, deadline = landmarks["cases"].iloc[0] / 2, landmarks["time"].iloc[2]
     waves = runs.outcomes[runs.outcomes["peak"] >= level]

@@ -12,8 +12,11 @@ from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
 from odecheck.extinction import branching, minor_outbreaks
 from odecheck.extinction.branching_process import Branching
-from odecheck.extinction.minor import MinorOutbreaks, deciding_time, major_threshold
+from odecheck.extinction.major import deciding_time, major_outbreak
+from odecheck.extinction.minor import MinorOutbreaks
+from odecheck.reproduction import start as at_start
 from odecheck.reproduction.disease_free import from_dfe
+from odecheck.reproduction.invasion import person_to_person
 from odecheck.reproduction.susceptibles import with_cases
 
 SEEDINGS = 6  # the most dangerous ones, which are also simulated
@@ -38,7 +41,7 @@ def _simulate(request: Request, process: Branching, starts: dict) -> dict[str, M
     count, until = request.replicates, deciding_time(process)
     if count is None:
         first = next(iter(starts.values()))
-        cost = request.pilot(first, until, major_threshold(process, first, until)[0]).run
+        cost = request.pilot(first, until, major_outbreak(process, first, until)).run
         count = max(request.runs_within(cost, RUNS * len(starts)) // len(starts), 20)
     return {
         name: minor_outbreaks(
@@ -64,16 +67,34 @@ def _ranking_table(request: Request, ranking: pd.DataFrame) -> Table:
     )
 
 
+def _r0(process: Branching) -> str:
+    """Give R0 with what it includes."""
+    words = f"R0 = {process.r0:.4g}"
+    if process.scenario.disease.vectors:
+        words += f" a generation, or {person_to_person(process.generation):.4g} person to person"
+    if shares := at_start.protected(process.generation):
+        where = " and ".join(f"{100 * share:.3g}% in {state}" for state, share in shares.items())
+        words += f", with {where} less readily infected or immune"
+    return words
+
+
 def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | None) -> str:
     scenario, worst = process.scenario, ranking.iloc[0]
     sentences = []
-    if cases := int(scenario.initial[scenario.strata.infected].sum()):
-        who = "the initial case dies" if cases == 1 else f"the {cases:,} initial cases die"
+    if cases := bool(scenario.initial[scenario.strata.infected].any()):
+        people = int(scenario.initial @ scenario.strata.cases)
+        who = "the initial case dies" if people == 1 else f"the {people:,} initial cases die"
+        if people < scenario.initial @ scenario.strata.infected:
+            who = "the initial infection dies"
         simulated = f"; the simulated share is {runs.share}" if runs else ""
         sentences.append(
-            f"From the DFE (R0 = {process.r0:.4g}), {who} out early with chance "
+            f"From the DFE ({_r0(process)}), {who} out early with chance "
             f"{process.probability():.4g} in theory{simulated}."
         )
+        if (cleared := process.clearance()) < process.probability() - 1e-6:
+            sentences.append(
+                f"That is the chance of no major outbreak; that of no case left is {cleared:.4g}."
+            )
     if worst["outbreak"] > 0 and (len(scenario.cities) > 1 or not cases):
         top = ranking["city"][np.isclose(ranking["outbreak"], worst["outbreak"], 1e-6, 0)].unique()
         where = f"most dangerous in {top[0]}" + f" and {len(top) - 1} more" * (len(top) > 1)
@@ -82,7 +103,11 @@ def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | N
         sentences.append(
             f"One case is {where}, starting a major outbreak with chance {worst['outbreak']:.3g}."
         )
-    return " ".join(sentences) or f"R0 is {process.r0:.4g}, so any one case dies out."
+    if not sentences:
+        sentences.append(f"At the DFE ({_r0(process)}), no one case starts a major outbreak.")
+    if (first := at_start.starting_number(process.generation)) is not None:
+        sentences.append(f"At the start the reproduction number is {first:.4g}.")
+    return " ".join(sentences)
 
 
 def early(request: Request) -> Part:
@@ -144,7 +169,7 @@ def _comparison(theory: dict[str, float], runs: dict[str, MinorOutbreaks]) -> Ta
         "early_extinction",
         "The chance of dying out without a major outbreak",
         pd.DataFrame(rows),
-        "From the DFE unless stated, with 95% Wilson intervals. An outbreak is major once it has "
-        "the stated number of cases at the same time. The theory is for an endless supply of "
+        "From the DFE unless stated, with 95% Wilson intervals. In the first row: "
+        f"{next(iter(runs.values())).rule} The theory is for an endless supply of "
         "susceptibles, so a small town loses more outbreaks.",
     )

@@ -15,6 +15,7 @@ from abm.errors import RateError, reason
 from experiments.report import Figure, Table
 from odecheck.extinction import exact
 from odecheck.extinction.fleming_viot import infection_length
+from odecheck.extinction.major import Major
 from odecheck.extinction.outcomes import Simulate
 from odecheck.extinction.survival import ExtinctionTimes, extinction_times
 from odecheck.ode.meanfield import MeanField
@@ -58,9 +59,10 @@ class Request:
     simulate: Simulate | None = None
     leap: bool = False
 
-    def pilot(self, start: Scenario, until: float, high: float = math.inf) -> Cost:
+    def pilot(self, start: Scenario, until: float, major: Major | None = None) -> Cost:
         """Measure a few runs on a seed of their own, spending about a tenth of `EVENTS`."""
         events, time, runs = 0.0, 0.0, 0
+        high, counted = (major.threshold, major.counted) if major else (math.inf, None)
         most, seed = EVENTS / FEWEST_RUNS, derive(self.seed, "pilot")
         shortest = min(infection_length(start), until) / 10
         if MeanField(start).flows(start.initial).sum() * shortest > most:
@@ -76,6 +78,7 @@ class Request:
                 seed=seed,
                 low=0 if start.last_import < 0 or high < math.inf else -1,
                 high=high,
+                cases=counted,
                 max_events=most,
                 workers=self.workers,
             )

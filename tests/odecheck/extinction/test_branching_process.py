@@ -128,7 +128,9 @@ def test_a_carrier_for_life_means_that_infection_never_ends():
     transitions = ["S -> I : 0.5 * I / N", "I -> S : 0.75", "I -> C : 0.25"]
     scenario = build("SIC", "IC", transitions, town(1000, I=1))
     expected = largest_root(lambda q: (0.5 * q * q + 0.75) / 1.5)
-    assert odecheck.extinction_probability(scenario) == pytest.approx(expected)
+    assert extinction.branching(scenario).clearance() == pytest.approx(expected)
+    with pytest.warns(odecheck.TheoryWarning, match="no major outbreak"):
+        assert odecheck.extinction_probability(scenario) == 1
     no_recovery = build("SI", "I", ["S -> I : I / N"], town(1000, I=1))
     assert odecheck.extinction_probability(no_recovery) == 0
 
