@@ -113,7 +113,7 @@ def generate(seed):
     """Return the keys of a scenario with 1,000 people or more a city, and a few cases."""
     m = _Model(seed)
     groups, strains = m.pick("x", "x", "xy"), m.pick("a", "a", "a", "ab")
-    cities, keys = "PQT"[: m.pick(1, 1, 2, 3)], {"duration": 200}
+    cities, keys = "PQT"[: m.pick(1, 1, 1, 1, 2, 2, 3)], {"duration": 200}
     births = m.pick("", "", "replace", "constant", "matched", "logistic")
     keys["title"] = f"Births: {births or 'none'}"
     m.fatal = m.maybe(0.25)

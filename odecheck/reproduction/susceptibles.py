@@ -81,7 +81,7 @@ class Susceptibles:
         if not (found := [s for s in free if disease.species[s] == disease.species[case]]):
             raise NoEquilibrium(
                 f"{self._scenario.source}: every state is infected among the "
-                f"{disease.species[case]}, so there is no disease-free state. Add an uninfected one."
+                f"{disease.species[case]}, so there is no disease-free state. Add one that is not."
             )
         return found
 

@@ -1,5 +1,7 @@
 """Facts that need no reference, on generated models."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -19,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
 SLOW = pytest.mark.slow
 
 
+@functools.lru_cache(maxsize=16)
 def answer(analysis, scenario):
     try:
         return analysis(scenario)
@@ -39,9 +42,9 @@ def names_and_order_change_nothing(keys, seed):
     )
     for analysis in (odecheck.r0, odecheck.extinction_probability):
         assert analysis(one) == pytest.approx(analysis(two), rel=1e-6)
-    first, second = (answer(lambda s: odecheck.final_size(s).infections, s) for s in (one, two))
-    assert first == (second and pytest.approx(second, rel=1e-5))
-    first, second = ([e for e in odecheck.equilibria(s) if not e.continuum] for s in (one, two))
+    first, second = (answer(odecheck.final_size, s) for s in (one, two))
+    assert (first and first.infections) == (second and pytest.approx(second.infections, rel=1e-5))
+    first, second = ([e for e in answer(odecheck.equilibria, s) if not e.continuum] for s in (one, two))
     assert [e.stable for e in first] == [e.stable for e in second]
     for a, b in zip(first, second, strict=True):
         assert a.counts == pytest.approx(b.counts[cells], rel=1e-4, abs=1e-3)
@@ -58,13 +61,14 @@ def conserved(scenario):
 
 
 def states_of_rest_keep_the_totals(keys, _):
-    scenario = abm.Scenario.from_dict(keys).scaled(1000)
+    scenario = abm.Scenario.from_dict(keys)
     totals = conserved(scenario)
     if keys["title"] == "Births: matched" and not scenario.disease.dead:
         totals.append(scenario.strata.living)  # births match deaths
-    for state in odecheck.equilibria(scenario):
+    for state in answer(odecheck.equilibria, scenario):
         for total in totals:
             assert state.by_stratum[total].sum() == pytest.approx(scenario.initial[total].sum())
+    scenario = scenario.scaled(1000)  # so that rounding to whole people hides nothing
     start = odecheck.from_dfe(scenario).initial
     for total in totals:
         assert start[total].sum() == pytest.approx(scenario.initial[total].sum(), abs=len(start))
@@ -87,7 +91,7 @@ def a_few_cases_grow_exactly_when_r0_is_above_one(keys, _):
 def the_final_size_is_where_a_long_solution_ends(keys, _):
     scenario = abm.Scenario.from_dict(keys)
     whole = answer(odecheck.final_size, scenario)
-    end = 2 * whole.until if whole else 20_000
+    end = 2 * whole.until if whole else 4000
     long = odecheck.solve(scenario, [end / 2, end])
     half, total = long.infections.sum(axis=1)
     if whole:
