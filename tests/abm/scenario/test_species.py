@@ -78,7 +78,7 @@ def test_any_is_no_part_of_the_clock():
     assert stats.kstest(waits, stats.expon(scale=0.5).cdf).pvalue > SIGNIFICANCE
 
 
-@pytest.mark.parametrize("formula", ["beta * I / N", "beta * (I / N) ^ 0.9 + 0.01"])
+@pytest.mark.parametrize("formula", ["beta * I / N", "beta * (2 + sin(t)) * I / N + 0.01"])
 def test_a_parameter_that_holds_counts_gives_the_history_of_its_formula(formula):
     def runs(rate, **values):
         transitions = [f"S -> I : {rate}", "I -> S : 1"]
