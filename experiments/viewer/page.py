@@ -48,7 +48,7 @@ def cities(model: ViewedModel, figure: Figure) -> None:
     figure.subplots_adjust(left=0, right=0.95, bottom=0.02, top=0.93)
     plot_network(
         choice.scenario,
-        model.stratum_counts * choice.scenario.strata.living,
+        model.stratum_counts,
         figure.subplots(),
         positions=choice.setup.positions,
         top=choice.highest_prevalence,
