@@ -28,7 +28,8 @@ def troughs(
     Returns:
         The troughs in order. A wave that is still rising at the end has its peak there.
     """
-    found, start = [], 0
+    found: list[Trough] = []
+    start = 0
     while True:
         rest = cases[start:]
         if not (fallen := rest < np.maximum.accumulate(rest) / fall).any():

@@ -266,6 +266,12 @@ def branching(scenario: Scenario) -> Branching:
     Returns:
         The chance of no major outbreak as `probability()`, and by place of the first case as
         `to_frame()`; that of no case left as `clearance()` and `by_time(times)`.
+
+    Example:
+        >>> import abm
+        >>> town = abm.load("sir").with_values({"population": 50, "initial.I": 1})
+        >>> round(branching(town).probability(), 3)
+        0.333
     """
     requirements.require_constant_rates(scenario, "the branching process")
     return solved(NextGeneration(scenario))

@@ -239,6 +239,12 @@ def master_equation(
 
     Returns:
         The chain, with `mean_time`, `by_time`, `final_size` and `quasi_stationary`.
+
+    Example:
+        >>> import abm
+        >>> town = abm.load("sir").with_values({"population": 50, "initial.I": 1})
+        >>> master_equation(town).states
+        1275
     """
     return MasterEquation(
         scenario=scenario,

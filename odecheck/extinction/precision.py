@@ -54,6 +54,11 @@ def sample(
                 f"The precision {target:g} was not reached: after {done:,} replicates, "
                 f"the most allowed, it is {reached:.2g}.",
             )
+        if math.isfinite(reached) and done * reached / target > most:  # no width beats 1 / runs
+            return batches, (
+                f"The precision {target:g} was not reached: after {done:,} replicates it is "
+                f"{reached:.2g}, and it would take more than the {most:,} allowed.",
+            )
         growth = 1.1 * min(reached / target, 2) ** 2 if math.isfinite(reached) else 4
         wanted = min(math.ceil(done * min(growth, 4)), most)
 

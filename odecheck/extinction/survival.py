@@ -133,6 +133,12 @@ def extinction_times(
 
     Returns:
         Each run's first time with nothing infected, with `survival()` and `quantile()`.
+
+    Example:
+        >>> import abm
+        >>> town = abm.load("sir").with_values({"population": 50, "initial.I": 1})
+        >>> extinction_times(town, replicates=100, seed=1, until=1000).censored
+        0
     """
     requirements.require_cases(scenario)
     end, root = requirements.horizon(scenario, until), choose_seed(seed)

@@ -93,3 +93,9 @@ def test_risk_groups():
     transitions = ["L -> A : (0.1 * B + A) / N", "H -> B : (10 * B + 0.1 * A) / N"]
     transitions += ["A -> L : 1", "B -> H : 1"]
     assert_minor(build("LAHB", "AB", transitions, town(10**5, H=19_999, B=1)), q[1])
+
+
+def test_an_outbreak_that_needs_no_people_is_counted_in_its_own_hosts():
+    transitions = ["S -> I : 5 * V / N", "I -> R : 0.2", "U -> V : 2 * V / (U + V)", "V -> U : 1"]
+    scenario = build("SIRUV", "IV", transitions, town(5000, U=20_000, V=1), vectors=["U", "V"])
+    assert "counting only V." in assert_minor(scenario, 0.5).rule

@@ -105,3 +105,8 @@ def test_an_outbreak_on_the_way_to_an_immune_dfe_is_major():
     assert stats.binomtest(found.minor, 1000, 1 / 3).pvalue > 0.001
     gentle = abm.load("two-cities")  # its 100 cases rise only a little
     assert extinction.minor_outbreaks(gentle, 2, seed=1, from_dfe=False).threshold == np.inf
+
+
+def test_a_precision_out_of_reach_is_given_up_at_once():
+    runs = extinction.minor_outbreaks(sis(1000, 2, 1), 100, seed=1, threshold=9, precision=1e-9)
+    assert len(runs.times) == 100 and "would take more" in runs.notes[-1]

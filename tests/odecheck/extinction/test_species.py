@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import abm
 from odecheck import extinction
@@ -82,3 +83,8 @@ def test_troughs_lie_between_a_fall_and_a_rise():
     assert troughs(curve) == [(1, 5, 6, 7), (7, 8, 9, 10)]
     assert troughs(curve, fall=6) == [(1, 8, 9, 10)]
     assert troughs(curve, by=9) == []
+
+
+def test_splitting_waits_for_vectors():
+    found = extinction.rare_extinction(tiny(), 100, seed=1, until=3)
+    assert_near(found.probability, 1 - linalg.expm(3 * generator())[0].sum())
