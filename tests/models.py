@@ -177,7 +177,7 @@ def generate(seed):
         keys["routes"] = [
             {"from": a, "to": b, "rate": m.number(0.005, 0.1), **back}
             for a, b in pairs
-            if not back or m.maybe(0.7)
+            if not back or m.maybe(0.7) or births == "matched"  # or births would empty a city
         ]
     return keys | {"disease": m.disease, "parameters": m.parameters}
 

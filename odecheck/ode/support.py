@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from odecheck.algebra.graphs import closed_classes, fed_by_births, reachable
 from odecheck.algebra.jacobian import Factors
 from odecheck.ode.meanfield import MeanField
-from odecheck.ode.steady import without_tallies
+from odecheck.ode.steady import Totals, without_tallies
 
 _MOST_CHAINS = 3  # whose every combination is tried
 
@@ -121,4 +121,6 @@ class Support:
             return counts * kept
         moves = field.jacobian(self._probe(self.possible)).direct[:, leaving]
         floor = 1e-14 * (abs(moves).max() or 1.0) * sparse.eye_array(len(leaving))
-        return (counts + moves @ Factors(floor - moves[leaving])(counts[leaving])) * kept
+        left = (counts + moves @ Factors(floor - moves[leaving])(counts[leaving])) * kept
+        totals = Totals(field, self.possible)  # where births match deaths, the dead are replaced
+        return totals.restore(left, totals.of(counts))

@@ -44,7 +44,9 @@ def names_and_order_change_nothing(keys, seed):
         assert analysis(one) == pytest.approx(analysis(two), rel=1e-6)
     first, second = (answer(odecheck.final_size, s) for s in (one, two))
     assert (first and first.infections) == (second and pytest.approx(second.infections, rel=1e-5))
-    first, second = ([e for e in answer(odecheck.equilibria, s) if not e.continuum] for s in (one, two))
+    first, second = (
+        [e for e in answer(odecheck.equilibria, s) if not e.continuum] for s in (one, two)
+    )
     assert [e.stable for e in first] == [e.stable for e in second]
     for a, b in zip(first, second, strict=True):
         assert a.counts == pytest.approx(b.counts[cells], rel=1e-4, abs=1e-3)

@@ -192,3 +192,9 @@ def test_a_population_that_cycles_for_ever_is_refused():
     transitions += ["S -> I : I / N", "I -> S : 1"]
     with pytest.raises(abm.ScenarioError, match="never settles"):
         odecheck.r0(build("SIP", "I", transitions, town(200, I=1, P=50)))
+
+
+def test_those_who_die_in_a_state_that_empties_are_replaced_at_equilibrium():
+    transitions = ["-> S : 0.1 * N", "* -> : 0.1", "S -> I : I / N", "I -> S : 0.4"]
+    scenario = build("SVI", "I", transitions, town(1000, V=400, I=1))
+    assert endemic(scenario)[0] == pytest.approx([500, 0, 500])
