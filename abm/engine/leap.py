@@ -2,8 +2,12 @@
 
 A class is the residents of one city in one age group and compartment. Channels into or out of a
 small class are simulated exactly, by the tree kernel, during each leap. The rest are then drawn
-together: each person takes a channel with chance rate x step. That cannot overdraw a stratum, and
-it keeps both the mean length of a trip and the share of people who are away.
+together. A person sets out on a round trip, or comes back, with chance rate x step, which keeps
+both the mean length of a trip and the share of people who are away.
+
+Changes of class are Poisson. Each leap makes up for half of what the rate changed by in the last,
+so that over many leaps the rate is summed by the trapezoid rule. The mean and the variance are then
+right to second order in the step; plain leaps would also take the damping out of slow cycles.
 """
 
 import math
@@ -26,7 +30,11 @@ from abm.scenario.strata import Strata
 SMALL = 100
 # In one leap a class may drift by this share of itself, and fluctuate by the second (the
 # conditions of Cao, Gillespie and Petzold); a person moves with at most the third as chance.
-DRIFT, NOISE, MOST_CHANCE = 0.01, 0.04, 0.5
+DRIFT, NOISE, MOST_CHANCE = 0.02, 0.04, 0.5
+MOST_CHANGE = 0.1  # the chance with which a person may change class in one leap
+_STALE = 0.01  # the share by which exact events may change a rate during a leap
+_SMOOTH = 0.25  # a rate that changes by more than this between leaps has jumped
+_FEW = 5  # a Poisson number could overdraw a stratum of fewer people
 _TIME_CHANGE = 0.05  # the share by which time may change the rates within a leap
 _GLANCE = 0.05  # the chance of a person's exact change of class between looks at the rates
 _MOST_GLANCES = 1000
@@ -47,6 +55,8 @@ class Leaper(Bundle):
     exact: np.ndarray  # each channel's weight in the exact part, and else 0
     leapt: np.ndarray  # the channels of the leap; their number is in the last entry
     factors: np.ndarray  # by term
+    earlier: np.ndarray  # the same, at the time of the last leap's middle
+    last: np.ndarray  # by channel: its factor times the size of its class in the last leap, or 0
     exposed: np.ndarray  # by term: what that factor multiplies in the leap's total rate
     left: np.ndarray  # by stratum: the people who have not moved yet
     chance: np.ndarray  # by stratum: the chance used up so far
@@ -79,16 +89,18 @@ def _partition(leaper: Leaper) -> None:
             leaper.homes[homes[channel.source]].small or leaper.homes[homes[channel.target]].small
         )
         leaper.exact[index] = channel.weight if small else 0.0
-        if channel.weight and not small:
+        if small:
+            leaper.last[index] = 0.0
+        elif channel.weight:
             leaper.leapt[leapt] = index
             leapt += 1
     leaper.leapt[-1] = leapt
 
 
 @inline
-def _read_factors(tree: Tree, leaper: Leaper, time: float) -> None:
+def _read_factors(tree: Tree, factors: np.ndarray, time: float) -> None:
     for position in range(len(tree.groups)):
-        leaper.factors[tree.groups[position].factor] = update.factor_at(tree, position, time)
+        factors[tree.groups[position].factor] = update.factor_at(tree, position, time)
 
 
 @inline
@@ -117,9 +129,10 @@ def _longest_step(leaper: Leaper, values: np.ndarray) -> tuple[float, float]:
             _note_flow(leaper.homes, leaper.home_class[source], leaper.home_class[target], rate)
             _note_flow(leaper.places, leaper.place_class[source], leaper.place_class[target], rate)
             if source != NOBODY:
-                leaper.chance[source] += each
+                changes = leaper.home_class[source] != leaper.home_class[target]
+                leaper.chance[source] += each / (MOST_CHANGE if changes else MOST_CHANCE)
                 fastest = max(fastest, leaper.chance[source])
-    step = MOST_CHANCE / fastest
+    step = 1 / fastest
     for index in range(len(leaper.homes) - 1):
         home, place = leaper.homes[index], leaper.places[index]
         if not home.small:
@@ -150,20 +163,37 @@ def _steady_step(tree: Tree, leaper: Leaper, time: float, step: float) -> float:
     return step
 
 
+@inline
+def _span(leaper: Leaper, index: int, step: float, before: float) -> float:
+    """Return the time for which a change of class is drawn, after a leap of length `before`."""
+    channel, last = leaper.table[index], leaper.last[index]
+    size = max(leaper.homes[leaper.home_class[channel.source]].size, 1.0)
+    now, leaper.last[index] = (
+        leaper.earlier[channel.factor] * size,
+        leaper.factors[channel.factor] * size,
+    )
+    if not abs(now - last) < _SMOOTH * min(now, last):
+        return step
+    return max(step + before / 2 * (now - last) / now, 0.0)
+
+
 @routine
-def _leap(leaper: Leaper, batch: Batch, run: int, step: float) -> None:
+def _leap(leaper: Leaper, batch: Batch, run: int, step: float, before: float) -> None:
     counts, ledger, stream = batch.counts[run], batch.ledgers[run], batch.streams[run]
     for stratum in range(len(counts)):
         leaper.left[stratum], leaper.chance[stratum] = counts[stratum], 0.0
     infected, cases = ledger.infected, ledger.cases
     for position in range(leaper.leapt[-1]):
         channel = leaper.table[leaper.leapt[position]]
-        source, chance = channel.source, channel.weight * leaper.factors[channel.factor] * step
+        source, chance = channel.source, channel.weight * leaper.factors[channel.factor]
+        changes = leaper.home_class[source] != leaper.home_class[channel.target]
+        chance *= _span(leaper, leaper.leapt[position], step, before) if changes else step
         if source == NOBODY:
             moved = draws.binomial(stream, _MANY, chance / _MANY)
         elif leaper.left[source] and chance > 0:
-            remaining = max(1 - leaper.chance[source], chance)
-            moved = draws.binomial(stream, leaper.left[source], chance / remaining)
+            left, share = leaper.left[source], chance / max(1 - leaper.chance[source], chance)
+            trials = max(_MANY, left) if changes and left >= _FEW else left
+            moved = min(draws.binomial(stream, trials, share * (left / trials)), left)
             leaper.chance[source] += chance
             leaper.left[source] -= moved
             counts[source] -= moved
@@ -209,7 +239,7 @@ def _outdated(tree: Tree, leaper: Leaper, middle: float, remaining: float) -> bo
         factor = tree.groups[position].factor
         if leaper.exposed[factor]:
             change = abs(update.factor_at(tree, position, middle) - leaper.factors[factor])
-            gap += leaper.exposed[factor] * max(change - DRIFT * leaper.factors[factor], 0.0)
+            gap += leaper.exposed[factor] * max(change - _STALE * leaper.factors[factor], 0.0)
     return not gap * remaining <= 0.01
 
 
@@ -243,6 +273,7 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
     worthwhile = 10 + len(weights) / 4  # a leap costs about as much as this many events
     for run in range(len(batch.ledgers)):
         ledger, counts, sorted_out = batch.ledgers[run], batch.counts[run], False
+        before = 0.0  # the length of the last leap
         while ledger.status == book.GOING and not batch.cancelled[0]:
             time, stop = ledger.time, book.next_stop(ledger, batch.times, batch.end)
             if time >= stop:
@@ -259,25 +290,29 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
                 sorted_out = True
             update.restart(tree, counts)
             usable = update.refresh(tree, time)
-            _read_factors(tree, leaper, time)
+            _read_factors(tree, leaper.earlier, time - before / 2)
+            _read_factors(tree, leaper.factors, time)
             step, rate = _longest_step(leaper, tree.values)
             if not usable or math.isnan(rate):
                 ledger.status = book.FAULTY
                 break
-            step = min(step, stop - time)
+            if 3 * step > stop - time:  # even steps, since a sliver could not make up for the last
+                step = (stop - time) / max(np.ceil((stop - time) / step), 1.0)
             if len(tree.cones):
                 step = _steady_step(tree, leaper, time, step)
-                _read_factors(tree, leaper, time + step / 2)
+                _read_factors(tree, leaper.factors, time + step / 2)
                 tree.clock[0].stale = 1
             if rate * step < worthwhile:
                 update.weigh(tree, weights)
-                tree.clock[0].stale, sorted_out = 1, False
+                tree.clock[0].stale, sorted_out, before = 1, False, 0.0
                 _run_events(tree, leaper, batch, run, stop, 20 * worthwhile)
                 continue
             end = stop if step == stop - time else time + step
             whole = _run_exact_part(tree, leaper, batch, run, end)
             if ledger.status == book.GOING:
-                _leap(leaper, batch, run, step if whole else ledger.time - time)
+                step = step if whole else ledger.time - time
+                _leap(leaper, batch, run, step, before)
+                before = step
                 if book.should_stop(ledger):
                     ledger.status = book.STOPPED
 
@@ -318,6 +353,8 @@ class LeapKernel:
             np.zeros(len(table)),
             np.zeros(len(table) + 1, dtype=np.int64),
             np.zeros(len(self.channels.terms.table)),
+            np.zeros(len(self.channels.terms.table)),
+            np.zeros(len(table)),
             np.zeros(len(self.channels.terms.table)),
             np.zeros(strata),
             np.zeros(strata),

@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import abm
-from tests.builders import build, sis, town
+from tests.builders import build, case, sis, town
 from tests.master_equation import SIGNIFICANCE, mean_is, p_value, table
 
 
@@ -63,3 +63,46 @@ def test_a_leap_does_not_outlast_the_cases_that_drive_it(cases):
     scenario = build("SLIR", "LI", transitions, town(10**10, L=10**8, I=cases))
     share = leap(scenario, 4000 // cases + 20, [30]).final_size.mean() / (99 * cases)
     assert share == pytest.approx(1, abs=0.1)
+
+
+def measles(people):
+    """Return SEIR at its endemic state, where cycles of 2.5 years take decades to die down."""
+    mu, sigma, gamma, beta = 1 / 18250, 1 / 8, 1 / 5, 3.0
+    s = (sigma + mu) * (gamma + mu) / (beta * sigma)
+    i = mu * (1 / s - 1) / beta
+    e = i * (gamma + mu) / sigma
+    transitions = [f"S -> E : {beta} * I / N", f"E -> I : {sigma}", f"I -> R : {gamma}"]
+    initial = {state: round(share * people) for state, share in zip("SEI", (s, e, i), strict=True)}
+    scenario = build("RSEI", "EI", [*transitions, f"* -> new S : {mu}"], town(people, **initial))
+    jacobian = [
+        [-beta * i - mu, 0, -beta * s],
+        [beta * i, -sigma - mu, beta * s],
+        [0, sigma, -gamma - mu],
+    ]
+    changes = np.array([[-1, 1, 0], [0, -1, 1], [0, 0, -1], [1, -1, 0], [1, 0, -1], [1, 0, 0]])
+    flows = [beta * s * i, sigma * e, gamma * i, mu * e, mu * i, mu * (1 - s - e - i)]
+    return scenario, np.array(jacobian), people * changes.T * flows @ changes
+
+
+def spread_is(counts, expected, within):
+    """Say whether a normal sample's deviation is `within` a share, allowing for its own error."""
+    error = stats.norm.isf(SIGNIFICANCE / 2) / math.sqrt(2 * len(counts))
+    return abs(counts.std() / expected - 1) < within + error
+
+
+@pytest.mark.parametrize("runs", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_the_spread_at_an_endemic_level(runs):
+    cases = leap(case("endemic-spread"), runs, [12]).counts[:, 0, 0, 1]
+    assert spread_is(cases, math.sqrt(5e6 / 1.5), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("runs", "end"), [(400, 700), pytest.param(6000, 5000, marks=pytest.mark.slow)]
+)
+def test_the_spread_of_damped_cycles(runs, end):
+    scenario, jacobian, noise = measles(10**9)
+    settled = linalg.solve_continuous_lyapunov(jacobian, -noise)
+    carried = linalg.expm(jacobian * end)
+    expected = np.sqrt(np.diag(settled - carried @ settled @ carried.T))
+    counts = leap(scenario, runs, [end]).counts[:, 0, 0, 1:]
+    assert all(spread_is(counts[:, n], expected[n], 0.01) for n in range(3))
