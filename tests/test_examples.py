@@ -68,7 +68,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             for words in commands(text):
                 assert cli.invoke(words) == 0, (words, capsys.readouterr().err)
                 ran += 1
-    if "study" in names:
+    if page.endswith("command-line.md"):
         assert names["study"]().tables
     assert ran
     # A folder named as a module is imported in its place by any script that is run there.

@@ -193,8 +193,8 @@ def test_a_page_is_offline_and_holds_users_text_as_text(tmp_path):
     report = Report(name, name, [table], notes=[name], scenario=scenario, command=name)
     page = report.write(tmp_path).read_text(encoding="utf-8")
     assert html.escape(name) in page
-    assert all(source.startswith("data:") for source in re.findall(r'src="(.*?)"', page))
-    assert all((tmp_path / link).is_file() for link in re.findall(r'href="(.*?)"', page))
+    assert {source[:5] for source in re.findall(r'src="(.*?)"', page)} == {"data:"}
+    assert {(tmp_path / link).is_file() for link in re.findall(r'href="(.*?)"', page)} == {True}
     assert "<img" not in report._repr_html_()
     assert pd.read_csv(tmp_path / "t.csv")[name][1] == "'=2+2"
     assert abm.load(tmp_path / "scenario.toml") == scenario

@@ -51,6 +51,7 @@ def test_awkward_names_stay_text(command, answer, tmp_path, monkeypatch):
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;" in page and "<b>" not in page
     assert "\\$" not in page
-    for path in (tmp_path / "out").glob("*.csv"):
-        cells = [cell for row in csv.reader(path.read_text("utf-8").splitlines()) for cell in row]
-        assert [cell for cell in cells if cell.startswith(("=", "@"))] == [], path.name
+    tables = [path.read_text("utf-8-sig") for path in (tmp_path / "out").glob("*.csv")]
+    cells = [cell for text in tables for row in csv.reader(text.splitlines()) for cell in row]
+    assert any(FIRST in cell for cell in cells)
+    assert [cell for cell in cells if cell.startswith(("=", "@"))] == []

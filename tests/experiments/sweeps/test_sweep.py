@@ -17,6 +17,7 @@ from tests.builders import build, sis, town
 def within(row, name, exact):
     """Whether `exact` is in the interval once that is widened from 95% to 99.99%."""
     value, low, high = (row[name + end] for end in ("", "_low", "_high"))
+    assert math.isfinite(high - low)
     return value - 2 * (value - low) <= exact <= value + 2 * (high - value)
 
 
