@@ -1,9 +1,12 @@
 """Reports and figures count people, and keep vectors and reservoirs apart."""
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.integrate import solve_ivp
 
 import abm
+import experiments
 from experiments import plots
 from experiments.findings.run import run_report
 from experiments.plots.runs import plot_panels
@@ -56,6 +59,19 @@ def test_a_report_lists_each_species_apart(runs):
     }
     assert "nothing in Iv, W" in report.notes[0]
     assert "100 people, 7,300 vectors" in description.overview(runs.scenario)
+
+
+def test_a_sweeps_ode_counts_people():
+    def siwr(t, y):
+        S, I, W = y
+        new = S * (0.25 * I + 0.005 * W) / 10_000
+        return -new, new - 0.25 * I, 5 * I - 0.1 * W
+
+    times = np.linspace(0, 80, 8001)
+    S, I, _ = solve_ivp(siwr, (0, 80), [9999, 1, 500], t_eval=times, rtol=1e-10, atol=1e-10).y
+    row = experiments.sweep(case("cholera"), {"initial.W": [500]}, 1, 1, until=80).iloc[0]
+    found = row[["people", "ode_final_size", "ode_peak", "ode_final_cases"]].tolist()
+    assert found == pytest.approx([10_000, 9999 - S[-1], I.max(), I[-1]], rel=1e-4)
 
 
 def test_the_diagram_draws_shedding_from_the_cases_and_marks_any_stage():
