@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from abm import limits
 from abm.engine import ledger as book
-from abm.engine.ensemble import Ensemble, Progress, worker_count
+from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, unknown
+from abm.progress import Progress
 from abm.results.columns import Columns
 from abm.results.runs import Runs, Summary
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times

@@ -11,9 +11,10 @@ import numpy as np
 import abm
 from abm import limits
 from abm.engine.seeds import choose_seed, whole_number
+from abm.progress import Progress
 from abm.results.columns import Columns
 from abm.results.runs import OUTCOMES, Summary
-from abm.simulation import output_times
+from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from experiments.pools.chunks import chunk_size, split
 from experiments.pools.remote import Scheduler, connect
 
@@ -25,7 +26,7 @@ __all__ = ["simulate", "summarise"]
 
 
 def simulate(
-    scenario: "abm.Scenario",
+    scenario: ScenarioLike,
     replicates: int = 1,
     seed: int | None = None,
     times: "ArrayLike | None" = None,
@@ -48,6 +49,7 @@ def simulate(
     Returns:
         The runs, in order, as one machine would give them.
     """
+    scenario = as_scenario(scenario)
     if scheduler is None:
         return abm.simulate(scenario, replicates, seed, times, workers, **options)
     width = Columns(scenario, options.get("by_stratum", False)).width
@@ -60,7 +62,7 @@ def simulate(
 
 
 def summarise(
-    scenario: "abm.Scenario",
+    scenario: ScenarioLike,
     replicates: int = 1,
     seed: int | None = None,
     times: "ArrayLike | None" = None,
@@ -83,6 +85,7 @@ def summarise(
     Returns:
         The moments over the runs, and each run's outcomes.
     """
+    scenario = as_scenario(scenario)
     if scheduler is None:
         return abm.summarise(scenario, replicates, seed, times, workers, **options)
     options |= {"scenario": scenario, "times": times}
@@ -108,7 +111,7 @@ def _spread(
     replicates: int,
     seed: int | None,
     first_replicate: int = 0,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Iterator[Any]:
     """Yield `function`'s result for each chunk of the replicates, as they finish."""

@@ -46,7 +46,19 @@ def _spectral_radius(matrix: np.ndarray) -> float:
 def one_city_r0(
     *, beta: float, gamma: float, d: float, sigma: float, phi: float, theta: float
 ) -> float:
-    """Return R0 of a city that nobody leaves (equation 21)."""
+    """Return R0 of a city that nobody leaves (equation 21).
+
+    Args:
+        beta: The rate of transmission.
+        gamma: The rate of recovery.
+        d: The rate of birth and of death.
+        sigma: The vaccinated's risk, relative to the susceptibles'.
+        phi: The rate of vaccination.
+        theta: The rate at which the vaccine wanes.
+
+    Returns:
+        The reproduction number.
+    """
     return beta / (gamma + d) * (theta + d + sigma * phi) / (phi + theta + d)
 
 
@@ -56,6 +68,17 @@ def one_city_endemic(
     """Return the endemic values of I / N in a city that nobody leaves, smallest first.
 
     Eliminating V from the steady state of equations 13 and 14 leaves a quadratic.
+
+    Args:
+        beta: The rate of transmission.
+        gamma: The rate of recovery.
+        d: The rate of birth and of death.
+        sigma: The vaccinated's risk, relative to the susceptibles'.
+        phi: The rate of vaccination.
+        theta: The rate at which the vaccine wanes.
+
+    Returns:
+        None, one or two shares.
     """
     most = 1 - (gamma + d) / beta
     unprotected = theta + d + sigma * phi
@@ -66,7 +89,15 @@ def one_city_endemic(
 
 
 def mixing_groups_r0(alone: ArrayLike, sizes: ArrayLike) -> float:
-    """Return R0 of fully mixing groups, from the R0 of each `alone` (section 5.2)."""
+    """Return R0 of fully mixing groups, from the R0 of each `alone` (section 5.2).
+
+    Args:
+        alone: Each group's R0.
+        sizes: The people in each group.
+
+    Returns:
+        The reproduction number.
+    """
     return float(np.average(np.asarray(alone), weights=np.asarray(sizes)))
 
 
@@ -135,14 +166,34 @@ def _reproduction(beta: float, phi: float, gamma: float, mu: float) -> float:
 
 
 def france_dfe(delta: float) -> dict[str, float]:
-    """Return a region's disease-free shares (section 5.1)."""
+    """Return a region's disease-free shares (section 5.1).
+
+    Args:
+        delta: The share vaccinated at birth.
+
+    Returns:
+        Each state's share of the people.
+    """
     return {"S": 1 - delta, "R": delta}
 
 
 def france_rc(
     first: float, second: float, *, beta: float, alpha: float, phi: float, gamma: float, mu: float
 ) -> float:
-    """Return Rc of two patches with these coverages; with none it is R0 (section 5.1)."""
+    """Return Rc of two patches with these coverages; with none it is R0 (section 5.1).
+
+    Args:
+        first: The first patch's coverage.
+        second: The second patch's coverage.
+        beta: The rate of transmission.
+        alpha: The weight of the other patch in a person's contacts.
+        phi: The rate at which latency ends.
+        gamma: The rate of recovery.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The reproduction number.
+    """
     root = math.sqrt(4 * alpha**2 * (1 - first) * (1 - second) + (first - second) ** 2)
     return _reproduction(beta, phi, gamma, mu) * (2 - first - second + root) / 2
 
@@ -153,6 +204,17 @@ def france_critical_coverage(
     """Return the coverage at which Rc = 1, given the `other` patch's.
 
     This is section 5.3 with the factor of 2 that it drops on squaring.
+
+    Args:
+        other: The other patch's coverage.
+        beta: The rate of transmission.
+        alpha: The weight of the other patch in a person's contacts.
+        phi: The rate at which latency ends.
+        gamma: The rate of recovery.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The share to vaccinate at birth.
     """
     limit, left = 1 / _reproduction(beta, phi, gamma, mu), 1 - other
     if left >= limit:
@@ -170,7 +232,20 @@ def preferential_rc(
     gamma: float,
     mu: float,
 ) -> float:
-    """Return Rc of any number of regions with preferential mixing (sections 4.1 and 4.3)."""
+    """Return Rc of any number of regions with preferential mixing (sections 4.1 and 4.3).
+
+    Args:
+        sizes: The people in each region.
+        delta: The share vaccinated at birth.
+        pi: The share of contacts that each region keeps to itself.
+        a: The rate of transmission.
+        phi: The rate at which latency ends.
+        gamma: The rate of recovery.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The reproduction number.
+    """
     within = np.asarray(pi, dtype=float)
     offered = (1 - within) * np.asarray(sizes)
     mixing = np.diag(within) + np.outer(1 - within, offered / offered.sum())
@@ -182,20 +257,53 @@ def preferential_rc(
 
 
 def svir_dfe(*, p: float, alpha: float, w: float, mu: float) -> dict[str, float]:
-    """Return the disease-free shares of equations 44-48."""
+    """Return the disease-free shares of equations 44-48.
+
+    Args:
+        p: The share vaccinated at birth.
+        alpha: The rate at which the vaccine wanes.
+        w: The rate of boosting.
+        mu: The rate of birth and of death.
+
+    Returns:
+        Each state's share of the people.
+    """
     vaccinated = p * mu / (mu + alpha - w)
     return {"S": 1 - vaccinated, "V": vaccinated}
 
 
 def svir_r0(*, beta: float, gamma: float, p: float, alpha: float, w: float, mu: float) -> float:
-    """Return equation 25, with `beta` for c lambda."""
+    """Return equation 25, with `beta` for c lambda.
+
+    Args:
+        beta: The rate of transmission.
+        gamma: The rate of recovery.
+        p: The share vaccinated at birth.
+        alpha: The rate at which the vaccine wanes.
+        w: The rate of boosting.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The reproduction number.
+    """
     return beta / (mu + gamma) * (1 - p * mu / (mu + alpha - w))
 
 
 def two_dose_dfe(
     *, p: float, alpha: float, w: float, epsilon: float, mu: float
 ) -> dict[str, float]:
-    """Return the disease-free shares of equations 49-54."""
+    """Return the disease-free shares of equations 49-54.
+
+    Args:
+        p: The share vaccinated at birth.
+        alpha: The rate at which the vaccine wanes.
+        w: The rate of the dose at school entry.
+        epsilon: The rate of a further dose, once protection is lost.
+        mu: The rate of birth and of death.
+
+    Returns:
+        Each state's share of the people.
+    """
     never, once = (1 - p) * mu / (mu + w), p * mu / (mu + w + alpha)
     waned = alpha * (1 - never) / (alpha + epsilon + mu)
     return {"S1": never, "S2": waned, "V1": once, "V2": 1 - never - waned - once}
@@ -204,19 +312,54 @@ def two_dose_dfe(
 def two_dose_r0(
     *, beta: float, gamma: float, p: float, alpha: float, w: float, epsilon: float, mu: float
 ) -> float:
-    """Return equation 55."""
+    """Return equation 55.
+
+    Args:
+        beta: The rate of transmission.
+        gamma: The rate of recovery.
+        p: The share vaccinated at birth.
+        alpha: The rate at which the vaccine wanes.
+        w: The rate of the dose at school entry.
+        epsilon: The rate of a further dose, once protection is lost.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The reproduction number.
+    """
     never_vaccinated = mu * (1 - p) * (epsilon + mu) / (mu + w)
     return beta * (alpha + never_vaccinated) / ((gamma + mu) * (alpha + epsilon + mu))
 
 
 def booster_dfe(*, p: float, q: float, alpha: float, mu: float) -> dict[str, float]:
-    """Return the disease-free shares of equations 57-61."""
+    """Return the disease-free shares of equations 57-61.
+
+    Args:
+        p: The share vaccinated at birth.
+        q: The share boosted before their vaccine wanes.
+        alpha: The rate at which the vaccine wanes.
+        mu: The rate of birth and of death.
+
+    Returns:
+        Each state's share of the people.
+    """
     vaccinated = p * mu / ((1 - q) * alpha + mu)
     return {"S": 1 - vaccinated, "V": vaccinated}
 
 
 def booster_r0(*, beta: float, gamma: float, p: float, q: float, alpha: float, mu: float) -> float:
-    """Return equation 62."""
+    """Return equation 62.
+
+    Args:
+        beta: The rate of transmission.
+        gamma: The rate of recovery.
+        p: The share vaccinated at birth.
+        q: The share boosted before their vaccine wanes.
+        alpha: The rate at which the vaccine wanes.
+        mu: The rate of birth and of death.
+
+    Returns:
+        The reproduction number.
+    """
     return beta / (gamma + mu) * (alpha * (1 - q) + (1 - p) * mu) / (alpha * (1 - q) + mu)
 
 
@@ -279,6 +422,14 @@ def turkey_dfe(population: float, *, theta: float, omega: float) -> dict[str, fl
     """Return a patch's disease-free counts (equations 19 and 42).
 
     Of two patches, the second settles at alpha1 / alpha2 times the population of the first.
+
+    Args:
+        population: The people in the patch.
+        theta: The rate at which immunity wanes.
+        omega: The rate of vaccination.
+
+    Returns:
+        The people in each state.
     """
     return {"S": theta * population / (theta + omega), "V": omega * population / (theta + omega)}
 
@@ -286,14 +437,38 @@ def turkey_dfe(population: float, *, theta: float, omega: float) -> dict[str, fl
 def turkey_r0(
     *, beta: float, theta: float, omega: float, xi: float, sigma: float, gamma: float, mu_d: float
 ) -> float:
-    """Return R0 of one patch (equation 24)."""
+    """Return R0 of one patch (equation 24).
+
+    Args:
+        beta: The rate of transmission.
+        theta: The rate at which immunity wanes.
+        omega: The rate of vaccination.
+        xi: The rate of recovery without falling ill.
+        sigma: The rate at which latency ends.
+        gamma: The rate of recovery.
+        mu_d: The rate of death from measles.
+
+    Returns:
+        The reproduction number.
+    """
     return beta * theta * sigma / ((theta + omega) * (xi + sigma) * (gamma + mu_d))
 
 
 def turkey_eigenvalues(
     alone: tuple[float, float], *, alpha3: float, alpha4: float, gamma: float, mu_d: float
 ) -> tuple[float, float]:
-    """Return both eigenvalues of matrix 54, R0 first, from the R0 of each patch `alone`."""
+    """Return both eigenvalues of matrix 54, R0 first, from the R0 of each patch `alone`.
+
+    Args:
+        alone: Each patch's R0.
+        alpha3: The rate at which cases leave the first patch.
+        alpha4: The rate at which cases leave the second patch.
+        gamma: The rate of recovery.
+        mu_d: The rate of death from measles.
+
+    Returns:
+        The larger and the smaller.
+    """
     removal = gamma + mu_d
     shares = np.array([[removal + alpha4, alpha4], [alpha3, removal + alpha3]])
     matrix = np.diag(alone) @ shares / (removal + alpha3 + alpha4)

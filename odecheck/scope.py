@@ -27,25 +27,29 @@ def warn(scenario: "Scenario", message: str, stacklevel: int = 3) -> None:
     warnings.warn(f"{scenario.source}: {message}", TheoryWarning, stacklevel=stacklevel)
 
 
-def warn_of_interventions(scenario: "Scenario", result: str) -> None:
-    """Say that `result` is for the values before any intervention, if there is one."""
-    if scenario.interventions:
-        repeating = any(item.repeat > 1 for item in scenario.interventions)
-        warn(
-            scenario,
-            f"{result} leaves out the interventions, and is for the values before any. "
-            + "Some repeat: for a periodic R0, write them as rates, with mod(t, ...). " * repeating
-            + "If that is what you want, pass scenario.without('interventions').",
-            stacklevel=4,
-        )
+def warn_of_interventions(scenario: "Scenario", result: str) -> tuple[str, ...]:
+    """Say that `result` is for the values before any intervention, and return that as a note."""
+    if not scenario.interventions:
+        return ()
+    repeating = any(item.repeat > 1 for item in scenario.interventions)
+    note = f"{result} leaves out the interventions, and is for the values before any."
+    warn(
+        scenario,
+        f"{note} "
+        + "Some repeat: for a periodic R0, write them as rates, with mod(t, ...). " * repeating
+        + "If that is what you want, pass scenario.without('interventions').",
+        stacklevel=4,
+    )
+    return (note[0].upper() + note[1:],)
 
 
-def warn_of_susceptibility(scenario: "Scenario") -> None:
-    """Say that the ODE misses the most susceptible being infected first, if people differ."""
-    if "susceptibility" in scenario.traits:
-        warn(
-            scenario,
-            "the ODE gives everyone the mean susceptibility, so it overstates the outbreaks of "
-            "people who differ. Simulate, or pass scenario.without('individuals').",
-            stacklevel=4,
-        )
+def warn_of_susceptibility(scenario: "Scenario") -> tuple[str, ...]:
+    """Say that the ODE misses the most susceptible going first, and return that as a note."""
+    if "susceptibility" not in scenario.traits:
+        return ()
+    note = (
+        "ODE gives everyone the mean susceptibility, so it overstates the outbreaks of people "
+        "who differ."
+    )
+    warn(scenario, f"the {note} Simulate, or pass scenario.without('individuals').", stacklevel=4)
+    return (f"The {note}",)

@@ -1,10 +1,9 @@
 """The line list and the transmission tree of one run."""
 
 import bisect
-import html
 import math
-import os
 from collections import defaultdict
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +11,15 @@ import numpy as np
 import pandas as pd
 
 from abm import limits
-from abm.agents.carriers import SOURCE, Carriers
+from abm.agents.carriers import Carriers
 from abm.channels.table import NOBODY, causes
 from abm.engine.people.run import TrackedRun
 from abm.engine.people.scope import untraceable
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError
 from abm.estimates import wilson
-from abm.scenario.files import load
-from abm.scenario.scenario import Scenario
-from abm.simulation import output_times
-from abm.version import ENGINE_VERSION, __version__
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -38,7 +35,7 @@ _BYTES_A_ROW = 200  # with the tables made from it
 
 
 def trace(
-    scenario: Scenario | str | os.PathLike[str],
+    scenario: ScenarioLike,
     seed: int | None = None,
     replicate: int = 0,
     until: float | None = None,
@@ -62,7 +59,7 @@ def trace(
         >>> bool(cases["offspring"].sum() == (cases["origin"] == "transmission").sum())
         True
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    scenario = as_scenario(scenario)
     end = float(output_times(scenario, scenario.duration if until is None else until)[-1])
     seed, replicate = choose_seed(seed), whole_number(replicate, "replicate")
     run = TrackedRun(scenario, seed, replicate, traced=not untraceable(scenario))
@@ -101,50 +98,37 @@ def trace(
     initial = np.zeros(len(first), _ROW)
     initial["person"], initial["target"] = before + np.arange(len(first)) + 1, first
     rows = np.concatenate(parts)
-    return History(scenario, seed, replicate, end, rows, initial, names, carriers.remaining())
+    left = carriers.remaining()
+    return History(replicate, end, rows, initial, names, left, scenario=scenario, seed=seed)
 
 
-class History:
+@dataclass(frozen=True, eq=False, repr=False)
+class History(Result):
     """What happened to each person in one run, as `trace` returns it.
 
     People have their `unique_id` as agents. Vectors and reservoirs have no rows.
 
     Attributes:
-        scenario: What was simulated.
-        seed: Its seed.
-        replicate: Which run of that seed.
+        replicate: Which run of the seed.
         until: The time at which the record ends.
-        provenance: The scenario's digest, the seed and the versions, which each table also has
-            in its `attrs`.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        seed: int,
-        replicate: int,
-        until: float,
-        rows: np.ndarray,
-        initial: np.ndarray,
-        names: list[str],
-        carried: np.ndarray | None = None,
-    ) -> None:
-        self.scenario, self.seed, self.replicate, self.until = scenario, seed, replicate, until
-        self._rows, self._initial, self._names = rows, initial, names
-        self._carried = np.zeros(0, SOURCE) if carried is None else carried
-        self.provenance = {
-            "scenario": scenario.source,
-            "scenario_digest": scenario.digest,
-            "seed": seed,
-            "replicate": replicate,
-            "version": __version__,
-            "engine_version": ENGINE_VERSION,
-        }
+    seed: int = field(kw_only=True)
+    replicate: int
+    until: float
+    _rows: np.ndarray
+    _initial: np.ndarray
+    _names: list[str]
+    _carried: np.ndarray
+
+    def _settings(self) -> dict[str, Any]:
+        return {"replicate": self.replicate}
+
+    def _table(self) -> pd.DataFrame:
+        return self.line_list
 
     def _frame(self, columns: dict[str, Any]) -> pd.DataFrame:
-        frame = pd.DataFrame(columns)
-        frame.attrs.update(self.provenance)
-        return frame
+        return self._labelled(pd.DataFrame(columns))
 
     def _label(self, axis: str, stratum: np.ndarray) -> pd.Categorical:
         scenario = self.scenario
@@ -281,15 +265,11 @@ class History:
             rows.append(row)
         return self._frame({key: [row[key] for row in rows] for key in (rows or [{}])[0]})
 
-    def __repr__(self) -> str:
+    def _heading(self) -> str:
         return (
-            f"<History: {len(self._rows):,} events of {self.scenario.source!r} to "
-            f"t = {self.until:g}, seed {self.seed}, replicate {self.replicate}>"
+            f"History: {len(self._rows):,} events of {self.scenario.source!r} to "
+            f"t = {self.until:g}, seed {self.seed}, replicate {self.replicate}"
         )
-
-    def _repr_html_(self) -> str:
-        table = self.line_list.to_html(max_rows=10, index=False)
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
 
 
 def _or_missing(numbers: np.ndarray) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
@@ -13,9 +13,8 @@ from abm.engine import periods, seeds
 from abm.engine.jit import entry
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.ledger import Batch
+from abm.progress import Progress
 from abm.scenario.scenario import Scenario
-
-Progress = Callable[[float, float], None]
 
 _MOST_RUNS, _MOST_CELLS = 8192, 4_000_000  # in one batch
 

@@ -1,6 +1,5 @@
 """The results of many replicates."""
 
-import html
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,9 +11,8 @@ import numpy as np
 from abm.errors import ScenarioError, unknown
 from abm.estimates import student_half_width
 from abm.results import archive
-from abm.scenario.scenario import Scenario
+from abm.results.result import Result
 from abm.spreadsheet import write_csv
-from abm.version import ENGINE_VERSION, __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +46,7 @@ def tidy(axes: dict[str, Any], **values: np.ndarray) -> "pd.DataFrame":
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Outcomes:
+class Outcomes(Result):
     """How an ensemble was made, and what became of each replicate.
 
     Attributes:
@@ -62,8 +60,7 @@ class Outcomes:
         final_size: The new infections of people up to the end of the run.
     """
 
-    scenario: Scenario
-    seed: int
+    seed: int = field()
     times: np.ndarray
     method: str
     replicates: np.ndarray
@@ -74,32 +71,19 @@ class Outcomes:
     reintroductions: np.ndarray
     peak: np.ndarray
     final_size: np.ndarray
-    version: str = __version__
-    engine_version: int = ENGINE_VERSION
 
     @property
     def approximate(self) -> bool:
         """Whether the runs were leapt, and so are not exact."""
         return self.method != "exact"
 
-    @property
-    def provenance(self) -> dict[str, Any]:
-        """What is needed, with the scenario, to repeat these runs."""
+    def _settings(self) -> dict[str, Any]:
         return {
-            "scenario": self.scenario.source,
-            "scenario_digest": self.scenario.digest,
-            "seed": self.seed,
             "replicates": len(self.replicates),
             "first_replicate": int(self.replicates[0]),
             "method": self.method,
             "approximate": self.approximate,
-            "version": self.version,
-            "engine_version": self.engine_version,
         }
-
-    def _labelled(self, frame: "pd.DataFrame") -> "pd.DataFrame":
-        frame.attrs.update(self.provenance)
-        return frame
 
     def outcomes(self) -> "pd.DataFrame":
         """Return a row for each replicate."""
@@ -117,17 +101,16 @@ class Outcomes:
         table = tidy(axes, mean=mean, sd=deviation, low=mean - half, high=mean + half, runs=used)
         return self._labelled(table)
 
-    def __repr__(self) -> str:
+    def _heading(self) -> str:
         recorded = "recorded only at" if len(self.times) == 1 else "to"
         return (
-            f"<{type(self).__name__}: {len(self.replicates):,} "
+            f"{type(self).__name__}: {len(self.replicates):,} "
             f"{'approximate (tau-leaping)' if self.approximate else 'exact'} runs of "
-            f"{self.scenario.source!r} {recorded} t = {self.times[-1]:g}, seed {self.seed}>"
+            f"{self.scenario.source!r} {recorded} t = {self.times[-1]:g}, seed {self.seed}"
         )
 
-    def _repr_html_(self) -> str:
-        table = self.outcomes().to_html(max_rows=10, index=False)
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+    def _shown(self) -> "pd.DataFrame":
+        return self.outcomes()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -141,6 +124,9 @@ class Summary(Outcomes):
         """Return the mean count, its interval and the spread, by time, city and state."""
         runs = np.full(len(self.times), len(self.replicates))
         return self._summary(self.mean, self.sd, runs, confidence)
+
+    def _table(self) -> "pd.DataFrame":
+        return self.summary()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,6 +8,7 @@ import pandas as pd
 
 import abm
 from abm.errors import unknown
+from abm.progress import Progress
 from experiments.benchmarks import agents, leaping, scaling, speed
 from experiments.benchmarks.peers import PEERS
 from experiments.benchmarks.timing import machine
@@ -21,9 +22,7 @@ def _against_peers(name: str) -> Iterable[dict[str, Any]]:
     return speed.compare(WORKLOADS[name]())
 
 
-def benchmark(
-    names: Sequence[str], leapt: abm.Scenario, progress: Callable[[float, float], None]
-) -> Report:
+def benchmark(names: Sequence[str], leapt: abm.Scenario, progress: Progress) -> Report:
     """Run the named parts: by default the four workloads, or `all` for everything."""
     parts: dict[str, tuple[str, Rows]] = {
         **{name: (f"Workload {name}", partial(_against_peers, name)) for name in WORKLOADS},

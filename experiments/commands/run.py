@@ -8,6 +8,7 @@ from typer import Option
 
 from abm import limits
 from abm.errors import ScenarioError, at
+from abm.progress import Progress
 from experiments.commands import options, shared
 from experiments.commands.process import say
 
@@ -104,7 +105,7 @@ def _simulator(scenario: "Scenario", replicates: int, points: int, scheduler: st
     return partial(spread, scheduler=scheduler)
 
 
-def _with_advice(advance: shared.Advance) -> shared.Advance:
+def _with_advice(advance: Progress) -> Progress:
     """Return `advance`, which also says once what is quicker if the work will take very long."""
     began: float | None = None
 

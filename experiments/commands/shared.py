@@ -4,7 +4,7 @@ import math
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
@@ -14,14 +14,13 @@ from typing import TYPE_CHECKING
 import typer
 
 from abm.errors import ScenarioError, positive, quoted
+from abm.progress import Progress
 from experiments.commands.process import say, show, typed_command
 from experiments.report import Report
 from experiments.report.folder import check_folder, write_folder
 
 if TYPE_CHECKING:
     from abm import Scenario
-
-Advance = Callable[[float, float], None]
 
 
 def by_name(option: str, texts: Sequence[str] | None, form: str) -> dict[str, str]:
@@ -77,7 +76,7 @@ def end_time(scenario: "Scenario", until: float | None) -> float:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Advance]:
+def progress(label: str) -> Iterator[Progress]:
     """Yield `advance(done, total)`, which shows the share done and the time left.
 
     Quick work shows nothing. A terminal gets one line, redrawn; a log gets one now and then.

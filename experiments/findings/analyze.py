@@ -12,13 +12,13 @@ import pandas as pd
 import odecheck
 from abm import Scenario, ScenarioError, estimates
 from abm.errors import RateError, reason
+from abm.progress import Progress, stages
 from experiments.plots import theory as plots
 from experiments.report import Figure, Report, Table
 from experiments.text import counted, moment, number
 from odecheck.endemic.equilibrium import Equilibrium, Search
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import tallies
-from odecheck.parametric.batch import Progress
 from odecheck.parametric.bifurcation import Diagram, as_frame
 from odecheck.parametric.elasticities import parameter_keys
 from odecheck.parametric.thresholds import scan
@@ -243,11 +243,7 @@ class Analysis:
         titles = {"r0": "R0", "dfe": "the DFE", "endemic": "the endemic equilibrium"}
         if self._endemic == []:
             del titles["endemic"]
-        for stage, (of, title) in enumerate(titles.items()):
-
-            def advance(done: float, total: float, stage: int = stage) -> None:
-                progress(stage * total + done, len(titles) * total)
-
+        for (of, title), advance in stages(progress, list(titles.items())):
             with self.if_it_applies():
                 found = odecheck.sensitivity(scenario, of, keys, advance)
                 self.notes += found.attrs["notes"]

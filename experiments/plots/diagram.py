@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from experiments.plots import style
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def _ports(arrows: list[_Arrow], width: float) -> dict[tuple[int, int], float]:
     }
 
 
-def plot_flow_diagram(scenario: "Scenario", ax: "Axes | None" = None) -> "Axes":
+def plot_flow_diagram(scenario: ScenarioLike, ax: "Axes | None" = None) -> "Axes":
     """Draw the states in a row, with an arrow and its rate for each transition.
 
     Args:
@@ -134,6 +135,7 @@ def plot_flow_diagram(scenario: "Scenario", ax: "Axes | None" = None) -> "Axes":
     from matplotlib.colors import to_rgba
     from matplotlib.patches import FancyBboxPatch
 
+    scenario = as_scenario(scenario)
     arrows, sentences = _arrows(scenario)
     width = max(0.7, 0.2 + 0.11 * min(20, max(map(len, scenario.states))))
     pitch = width + 0.25 + max([0.5, *(arrow.width for arrow in arrows)])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from experiments.plots import style
 from experiments.text import number
 
@@ -52,7 +53,7 @@ def _by_routes(scenario: "Scenario") -> np.ndarray:
 
 
 def plot_network(
-    scenario: "Scenario",
+    scenario: ScenarioLike,
     stratum_counts: np.ndarray | None = None,
     ax: "Axes | None" = None,
     *,
@@ -75,6 +76,7 @@ def plot_network(
     """
     from matplotlib import colormaps, colors, ticker
 
+    scenario = as_scenario(scenario)
     strata, count = scenario.strata, len(scenario.cities)
     counts = np.asarray(scenario.initial if stratum_counts is None else stratum_counts)
     points = city_positions(scenario) if positions is None else positions

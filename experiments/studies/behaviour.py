@@ -10,6 +10,7 @@ import abm
 from abm.agents.compatibility import mesa
 from abm.engine.seeds import whole_number
 from abm.estimates import mean
+from abm.progress import Progress
 from experiments.plots import style
 from experiments.report import Figure, Table
 
@@ -20,7 +21,7 @@ def collect(
     reporters: Mapping[str, Callable[[abm.EpidemicModel], float]],
     replicates: int,
     seed: int,
-    progress: Callable[[float, float], None] | None,
+    progress: Progress | None,
 ) -> pd.DataFrame:
     """Run each class of people, and return what was collected at each step of each run."""
     frames: list[pd.DataFrame] = []

@@ -1,7 +1,7 @@
 """Critical community size: how often a town of each size goes a week without measles."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 import abm
 from abm import estimates
 from abm.engine.seeds import choose_seed, derive, whole_number
+from abm.progress import Progress, part
 from abm.tables import read_table
 from experiments.commands.script import run_study
 from experiments.plots import style
@@ -151,7 +152,7 @@ def study(
     replicates: int = 8,
     seed: int | None = None,
     sizes: Sequence[int] = (),
-    progress: Callable[[float, float], None] = lambda done, total: None,
+    progress: Progress | None = None,
 ) -> Report:
     """Simulate measles in towns of many sizes, and count the weeks with no reported case.
 
@@ -169,11 +170,11 @@ def study(
     tuning = IMPORTS if towns is not None and imports is None else ()
 
     def simulate(constant: float, turn: int, runs: int) -> np.ndarray:
-        rows = []
+        rows, advance = [], part(progress, turn, 1, len(tuning) + 1)
         for number, size in enumerate(grid.tolist()):
             own = derive(root, turn, number)
             rows.append(silent_weeks(town(size, constant), reporting, years, runs, own))
-            progress(turn + grid[: number + 1].sum() / grid.sum(), len(tuning) + 1)
+            advance(grid[: number + 1].sum(), grid.sum())
         return np.array(rows)
 
     if tuning:

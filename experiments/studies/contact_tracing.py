@@ -1,10 +1,9 @@
 """Contact tracing: when a case is found, those whom they infected may be isolated."""
 
-from collections.abc import Callable
-
 import abm
 from abm.engine.seeds import choose_seed
 from abm.errors import ScenarioError
+from abm.progress import Progress
 from experiments.commands.script import run_study
 from experiments.report import Report
 from experiments.studies import behaviour
@@ -58,7 +57,7 @@ def study(
     success: float = TracedPerson.success,
     replicates: int = 20,
     seed: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Report:
     """Compare an outbreak with and without tracing, which finds a contact with chance SUCCESS."""
     if not 0 <= success <= 1:

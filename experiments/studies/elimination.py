@@ -13,6 +13,7 @@ from scipy import optimize
 import abm
 import odecheck
 from abm.engine.seeds import choose_seed, derive, whole_number
+from abm.progress import Progress, stages
 from experiments.commands.script import run_study
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
@@ -164,20 +165,20 @@ def study(
     points: int = 9,
     replicates: int = 100,
     seed: int | None = None,
-    progress: Callable[[float, float], None] = lambda done, total: None,
+    progress: Progress | None = None,
 ) -> Report:
     """Vary coverage, its unevenness and travel in France's six regions and in the two cities."""
     root, varied = choose_seed(seed), list(factors())
     whole_number(points, "points", 2)
     seeded = {"France": "Toulouse", "Two cities": "A"}
     results: dict[str, list] = {model: [] for model in seeded}
-    for number, factor in enumerate(varied):
+    for (number, factor), advance in stages(progress, list(enumerate(varied))):
         rows = []
         for step, value in enumerate(np.linspace(factor.low, factor.high, points).tolist()):
             own = derive(root, number, step)
             found = measure(factor.at(value), seeded[factor.model], replicates, own)
             rows.append({"factor": factor.name, "value": value} | found)
-            progress(number * points + step + 1, len(varied) * points)
+            advance(step + 1, points)
         results[factor.model].append((factor, threshold(factor), pd.DataFrame(rows)))
     critical = pd.DataFrame(
         [(f.model, f.name, value) for group in results.values() for f, value, _ in group],

@@ -1,9 +1,8 @@
 """People who go home when they fall ill, and stay there."""
 
-from collections.abc import Callable
-
 import abm
 from abm.engine.seeds import choose_seed
+from abm.progress import Progress
 from experiments.commands.script import run_study
 from experiments.report import Report
 from experiments.studies import behaviour
@@ -31,7 +30,7 @@ def study(
     replicates: int = 8,
     days: int = 100,
     seed: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Report:
     """Compare the two cities with and without the ill going home."""
     scenario = abm.Scenario.from_dict(abm.load("two-cities").to_dict() | {"duration": days})

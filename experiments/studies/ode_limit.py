@@ -1,7 +1,7 @@
 """How runs approach the ODE as a town grows: their spread as N^-1/2, and their bias as 1/N."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ import odecheck
 from abm import Estimate, Scenario, ScenarioError
 from abm.engine.seeds import choose_seed, derive
 from abm.estimates import mean
+from abm.progress import Progress, stages
 from experiments.commands.script import run_study
 from experiments.plots import style
 from experiments.report import Figure, Report, Table
@@ -105,7 +106,7 @@ def study(
     seed: int | None = None,
     effort: float = 100.0,
     sizes: Sequence[int] = (50, 100, 200, 400, 800),
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Report:
     """Measure the spread and the bias of an SIS epidemic about its ODE, in towns of rising size.
 
@@ -114,10 +115,8 @@ def study(
     if not 1 <= effort < math.inf:
         raise ScenarioError(f"--effort {effort:g} cannot be used. Give a number of 1 or more.")
     seed, rows = choose_seed(seed), []
-    for done, people in enumerate(sizes, 1):
+    for people, _ in stages(progress, sizes, [size**2 for size in sizes]):
         rows.append(measure(people, math.ceil(effort * people), derive(seed, people)))
-        if progress:
-            progress(sum(size**2 for size in sizes[:done]), sum(size**2 for size in sizes))
     frame = pd.DataFrame(rows)
     spread, bias = (exponent(sizes, frame[column].tolist()) for column in ("spread", "bias"))
     exact = np.polyfit(np.log(sizes), np.log(frame[["exact_spread", "exact_bias"]]), 1)[0]

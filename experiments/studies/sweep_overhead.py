@@ -2,13 +2,13 @@
 
 import tempfile
 import time
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 import abm
 from abm import estimates
+from abm.progress import Progress
 from experiments.commands.script import run_study
 from experiments.pools.chunks import LANES
 from experiments.pools.remote import connect
@@ -53,7 +53,7 @@ def study(
     chunks: int = 400,
     repeats: int = 5,
     cores: int = 1000,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Report:
     """Measure the CPU time that one more chunk costs, on threads and on a local Dask cluster."""
     repeats, rows = max(repeats, 2), []

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
+from abm.progress import Progress
 from experiments.pools import chunks, remote
 from experiments.pools.threads import Threads
 from experiments.sweeps.store import Chunk, Held, Store
@@ -29,7 +30,7 @@ class Meter:
     """Tells `progress` of the work done, in runs. A point's theory counts as one."""
 
     total: int
-    progress: Callable[[float, float], None] | None
+    progress: Progress | None
     done: int = 0
     shown: float = 0.0
 

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,8 @@ import abm
 from abm import version
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, positive, unknown
+from abm.progress import Progress
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.spreadsheet import as_csv
 from experiments.pools import remote
 from experiments.pools.chunks import require_runs
@@ -32,7 +34,7 @@ class FailedPointsWarning(UserWarning):
 
 
 def sweep(
-    scenario: abm.Scenario | str | os.PathLike[str],
+    scenario: ScenarioLike,
     vary: Mapping[str, Values],
     replicates: int = 64,
     seed: int | None = None,
@@ -46,7 +48,7 @@ def sweep(
     workers: int | None = None,
     scheduler: remote.Scheduler = None,
     chunk_size: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> pd.DataFrame:
     """Return a row a point, with R0, the ODE's outcome and the agents', with 95% intervals.
 
@@ -77,8 +79,7 @@ def sweep(
         >>> summary["r0"].tolist()
         [0.5, 2.0]
     """
-    if not isinstance(scenario, abm.Scenario):
-        scenario = abm.load(scenario)
+    scenario = as_scenario(scenario)
     until = scenario.duration if until is None else until
     _check_settings(until, workers=workers, chunk_size=chunk_size)
     require_runs(replicates, method, scenario)

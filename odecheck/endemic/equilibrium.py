@@ -4,13 +4,15 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from abm import Scenario, ScenarioError
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.endemic.continuation import FEW, Curve, Lost, Point
 from odecheck.endemic.stability import Pinned
 from odecheck.ode.meanfield import MeanField
@@ -32,8 +34,8 @@ class EquilibriumWarning(UserWarning):
     """An endemic state is stable although R0 < 1, or the list may be incomplete."""
 
 
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium(Result):
     """A state at which the ODE rests.
 
     `stable` is judged with conserved totals taken out, by the sign of the real part of
@@ -41,8 +43,7 @@ class Equilibrium:
     stable means that a small outbreak or push ends at a neighbour.
     """
 
-    scenario: Scenario = field(repr=False)
-    by_stratum: np.ndarray = field(repr=False)
+    by_stratum: np.ndarray
     cases: float
     stable: bool
     eigenvalue: complex
@@ -63,13 +64,15 @@ class Equilibrium:
         """People [city, state], by where they are."""
         return self.scenario.strata.by_location(self.by_stratum)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """Return `counts` as a table."""
+    def _table(self) -> "pd.DataFrame":
         return city_table(self.scenario, self.counts)
 
-    def _repr_html_(self) -> str:
-        words = f"{'Stable' if self.stable else 'Unstable'} {self.kind} equilibrium"
-        return f"<p>{words}{', one of a continuum' * self.continuum}</p>{self.to_frame().to_html()}"
+    def _heading(self) -> str:
+        return (
+            f"{'Stable' if self.stable else 'Unstable'} {self.kind} equilibrium"
+            + f" with {self.cases:,.6g} cases" * self.endemic
+            + ", one of a continuum" * self.continuum
+        )
 
 
 def require_constant(equations: MeanField) -> None:
@@ -86,7 +89,7 @@ def judged(equations: MeanField, counts: np.ndarray, possible: np.ndarray) -> Eq
     scenario = equations.scenario
     eigenvalue, continuum = Pinned(equations, possible, counts).stability(equations, counts)
     cases = float(counts[scenario.strata.cases].sum())
-    return Equilibrium(scenario, counts, cases, eigenvalue.real < 0, eigenvalue, continuum)
+    return Equilibrium(counts, cases, eigenvalue.real < 0, eigenvalue, continuum, scenario=scenario)
 
 
 def tidied(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
@@ -149,7 +152,7 @@ class Search:
         if theory:
             self.r0, stable = theory.r0, stable and theory.r0 < 1
             eigenvalue = complex(theory.growth_rate) if eigenvalue.real < 0 else eigenvalue
-        return [Equilibrium(scenario, counts, 0.0, stable, eigenvalue, continuum)]
+        return [Equilibrium(counts, 0.0, stable, eigenvalue, continuum, scenario=scenario)]
 
     def roots(self, cases: np.ndarray) -> list[tuple[Curve, np.ndarray]]:
         """Return the distinct endemic points with cases in that mask, each with its curve."""
@@ -231,7 +234,7 @@ def _past_own(point: Point) -> float:
     return point.at[-1] - _OWN
 
 
-def equilibria(scenario: Scenario) -> list[Equilibrium]:
+def equilibria(scenario: ScenarioLike) -> list[Equilibrium]:
     """Return the DFE and then the endemic equilibria, fewest cases first, without interventions.
 
     Conserved totals are those of the start. Warns with `EquilibriumWarning` when R0 < 1 and an
@@ -243,10 +246,10 @@ def equilibria(scenario: Scenario) -> list[Equilibrium]:
     Returns:
         Each equilibrium's `counts`, `cases`, `kind`, `stable`, `eigenvalue` and `continuum`.
     """
-    warn_of_interventions(scenario, "each equilibrium")
-    warn_of_susceptibility(scenario)
+    scenario = as_scenario(scenario)
+    notes = warn_of_interventions(scenario, "each equilibrium") + warn_of_susceptibility(scenario)
     search = Search(MeanField(scenario))
     found = search.everything()
     for note in search.notes:
         warnings.warn(note, EquilibriumWarning, stacklevel=2)
-    return found
+    return [replace(state, notes=(*notes, *search.notes)) for state in found]

@@ -65,7 +65,7 @@ def prospect(
                 seen, look = counts, 1.3 * (step.end - time)
     least = 1 / horizon
     last = np.mean(growth[1 - _LOOKS :]) if field.timed else growth[-1]
-    return Prospect(max(growth) > least, last > least, counts[~dead] if rested else None)
+    return Prospect(max(growth) > least, bool(last > least), counts[~dead] if rested else None)
 
 
 def _periodic(field: MeanField, counts: np.ndarray) -> Prospect | None:

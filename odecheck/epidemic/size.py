@@ -1,13 +1,15 @@
 """The peak and the final size of an outbreak in the ODE."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from abm import Scenario, ScenarioError
+from abm import Scenario
+from abm.errors import positive
+from abm.results.result import Result, labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.epidemic.ending import to_the_end
 from odecheck.ode.integration import Integrator, Step
 from odecheck.ode.meanfield import MeanField
@@ -19,8 +21,8 @@ if TYPE_CHECKING:
 _SAMPLES = 9  # in each step of the solver
 
 
-@dataclass(frozen=True, eq=False)
-class Outbreak:
+@dataclass(frozen=True, eq=False, repr=False)
+class Outbreak(Result):
     """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
 
     `by_city` has the same for each city, by location. Initial and moved cases are not infections.
@@ -34,10 +36,13 @@ class Outbreak:
     left: float
     by_city: "pd.DataFrame"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> "pd.DataFrame":
+        return self.by_city
+
+    def _heading(self) -> str:
         return (
-            f"<p>By t = {self.until:g}: {self.infections:,.6g} infections, and a peak of "
-            f"{self.peak:,.6g} cases at t = {self.peak_time:.6g}</p>{self.by_city.to_html()}"
+            f"Outbreak by t = {self.until:g}: {self.infections:,.6g} infections, a peak of "
+            f"{self.peak:,.6g} cases at t = {self.peak_time:.6g}, and {self.left:,.6g} left"
         )
 
 
@@ -45,7 +50,7 @@ class _Watch:
     """The highest number of cases so far in each city and, last, in all."""
 
     def __init__(self, scenario: Scenario, length: int) -> None:
-        strata, self._cities = scenario.strata, scenario.cities
+        self._scenario, strata, self._cities = scenario, scenario.strata, scenario.cities
         cases, count = np.flatnonzero(strata.cases), len(scenario.cities)
         rows = np.append(strata.location[cases], np.full(len(cases), count))
         entries = np.ones(len(rows)), (rows, np.tile(cases, 2))
@@ -71,7 +76,7 @@ class _Watch:
         self._peak[higher] = peak[higher]
         self._time[higher] = (times[middle] + vertex * (times[1] - times[0]))[higher]
 
-    def result(self, until: float) -> Outbreak:
+    def result(self, until: float, notes: tuple[str, ...]) -> Outbreak:
         """Return what has been seen."""
         import pandas as pd
 
@@ -85,10 +90,13 @@ class _Watch:
         by_city = pd.DataFrame(
             {k: v[:-1] for k, v in columns.items()}, pd.Index(self._cities, name="city")
         )
-        return Outbreak(until, by_city=by_city, **{k: float(v[-1]) for k, v in columns.items()})
+        total, peak, time, left = (float(values[-1]) for values in columns.values())
+        scenario = self._scenario
+        by_city = labelled(by_city, scenario, notes)
+        return Outbreak(until, total, peak, time, left, by_city, scenario=scenario, notes=notes)
 
 
-def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
+def outbreak(scenario: ScenarioLike, until: float | None = None) -> Outbreak:
     """Return the infections and the peak of the ODE up to a time.
 
     Args:
@@ -103,19 +111,18 @@ def outbreak(scenario: Scenario, until: float | None = None) -> Outbreak:
         >>> round(odecheck.outbreak(abm.load("sir"), until=60).peak)
         304
     """
+    scenario = as_scenario(scenario)
     require_infection(scenario)
-    warn_of_susceptibility(scenario)
-    until = scenario.duration if until is None else until
-    if not 0 < until < math.inf:
-        raise ScenarioError(f"until = {until} cannot be used. Give a finite time after 0.")
+    notes = warn_of_susceptibility(scenario)
+    until = scenario.duration if until is None else positive("until", until)
     integrator = Integrator(MeanField(scenario))
     watch = _Watch(scenario, integrator.length)
     for step in integrator.scheduled(until):
         watch.note(step)
-    return watch.result(float(until))
+    return watch.result(float(until), notes)
 
 
-def final_size(scenario: Scenario) -> Outbreak:
+def final_size(scenario: ScenarioLike) -> Outbreak:
     """Return the whole outbreak, followed past the duration until infection is over for good.
 
     Args:
@@ -132,10 +139,11 @@ def final_size(scenario: Scenario) -> Outbreak:
         >>> round(odecheck.final_size(abm.load("sir")).infections)
         931
     """
+    scenario = as_scenario(scenario)
     require_infection(scenario)
-    warn_of_susceptibility(scenario)
+    notes = warn_of_susceptibility(scenario)
     integrator = Integrator(MeanField(scenario))
     watch = _Watch(scenario, integrator.length)
     for step in to_the_end(integrator):
         watch.note(step)
-    return watch.result(step.end)
+    return watch.result(step.end, notes)

@@ -20,12 +20,13 @@ from scipy import sparse
 from scipy.integrate import BDF
 
 from abm.errors import ScenarioError
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.algebra.graphs import reachable
 from odecheck.algebra.jacobian import Jacobian
 from odecheck.extinction import requirements
 from odecheck.extinction.quadrature import quadrature
-from odecheck.extinction.result import Result
 from odecheck.reproduction.linearisation import NextGeneration, linearise
 from odecheck.reproduction.premises import TRACE
 from odecheck.reproduction.start import FAR, at_start, drift
@@ -222,7 +223,7 @@ class Branching(Result):
             table["extinction_by_time"] = 1 - going[self.generation.infected.searchsorted(seeds)]
         # Cities that differ only by rounding keep the file's order.
         order = np.argsort(-table["outbreak"].to_numpy(dtype=np.float32), kind="stable")
-        return table.iloc[order].reset_index(drop=True)
+        return self._labelled(table.iloc[order].reset_index(drop=True))
 
     @cached_property
     def start_warning(self) -> str | None:
@@ -257,7 +258,7 @@ def at_own_start(generation: NextGeneration) -> NextGeneration:
     return cast(NextGeneration, at_start(generation.field))
 
 
-def branching(scenario: Scenario) -> Branching:
+def branching(scenario: ScenarioLike) -> Branching:
     """Solve the branching process at the DFE, with travel, stages, ages and superspreading.
 
     Args:
@@ -273,6 +274,7 @@ def branching(scenario: Scenario) -> Branching:
         >>> round(branching(town).probability(), 3)
         0.333
     """
+    scenario = as_scenario(scenario)
     requirements.require_constant_rates(scenario, "the branching process")
     return solved(NextGeneration(scenario))
 
@@ -312,7 +314,7 @@ def solved(generation: NextGeneration) -> Branching:
     )
 
 
-def extinction_probability(scenario: Scenario) -> float:
+def extinction_probability(scenario: ScenarioLike) -> float:
     """Return the chance that the initial cases die out, by the branching process at the DFE.
 
     Raises `ScenarioError` for rates that change with time and for interventions. Warns with
@@ -325,6 +327,7 @@ def extinction_probability(scenario: Scenario) -> float:
     Returns:
         The chance that there is no major outbreak.
     """
+    scenario = as_scenario(scenario)
     process = branching(scenario)
     no_case = not scenario.initial[scenario.strata.infected].any()
     doubt = "There is no case at time 0, so none can spread." if no_case else process.start_warning

@@ -12,11 +12,11 @@ from scipy import sparse, stats
 from abm.engine.jit import kernel
 from abm.engine.seeds import whole_number
 from abm.errors import ScenarioError, at, positive
-from abm.scenario.scenario import Scenario
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.algebra.state_reduction import Elimination
 from odecheck.extinction import requirements
 from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
-from odecheck.extinction.result import Result
 from odecheck.scope import require_infection, warn
 
 OPERATIONS = 1e10
@@ -51,7 +51,7 @@ class QuasiStationary(Result):
         """The mean number of cases."""
         return float(self._cases @ self.probability)
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the chance of each number of cases."""
         fewest = min(self._cases.min(), 1)  # infection can last in vectors, with no person ill
         chances = np.bincount(self._cases, self.probability)[fewest:]
@@ -195,7 +195,7 @@ class MasterEquation(Result):
         weights = ((stats.poisson.pmf(k, fastest * t), k) for k, t in zip(spans, grid, strict=True))
         return np.minimum([weight @ gone[k] / weight.sum() for weight, k in weights], 1.0)
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the size of the chain and the mean time to extinction."""
         return pd.DataFrame({"states": [self.states], "mean_time": [self.mean_time]})
 
@@ -228,7 +228,7 @@ def _uniformise(
 
 
 def master_equation(
-    scenario: Scenario, most_states: int = MOST_STATES, operations: float = OPERATIONS
+    scenario: ScenarioLike, most_states: int = MOST_STATES, operations: float = OPERATIONS
 ) -> MasterEquation:
     """Set up the master equation. Raises `ScenarioError`, with the state count, if too large.
 
@@ -246,6 +246,7 @@ def master_equation(
         >>> master_equation(town).states
         1275
     """
+    scenario = as_scenario(scenario)
     return MasterEquation(
         scenario=scenario,
         notes=requirements.import_notes(scenario),
@@ -254,7 +255,7 @@ def master_equation(
     )
 
 
-def mean_extinction_time(scenario: Scenario) -> float:
+def mean_extinction_time(scenario: ScenarioLike) -> float:
     """Return the exact mean time until no case is first left, from the scenario's own start.
 
     Raises `ScenarioError` if the chain is too large, or its rates change with time.
@@ -265,6 +266,7 @@ def mean_extinction_time(scenario: Scenario) -> float:
     Returns:
         The mean time, which is infinite if a run may keep a case for ever.
     """
+    scenario = as_scenario(scenario)
     require_infection(scenario)
     if not scenario.initial[scenario.strata.infected].any():
         return 0.0

@@ -17,10 +17,12 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
-from odecheck.extinction.result import Result, estimates_frame
+from odecheck.extinction.tables import estimates_frame
 from odecheck.ode.meanfield import MeanField
 
 STEPS_AN_INFECTION = 10
@@ -52,7 +54,7 @@ class Persistence(Result):
         ends = (self.rate.value, self.rate.high, self.rate.low)
         return Estimate(*(1 / end if end else math.inf for end in ends))
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the mean cases, the rate and the mean time, with intervals."""
         return estimates_frame(
             {
@@ -186,7 +188,7 @@ def _settling_notes(halves: np.ndarray) -> tuple[str, ...]:
 
 
 def persistence(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     particles: int = 500,
     seed: int | None = None,
     until: float | None = None,
@@ -212,6 +214,7 @@ def persistence(
     Returns:
         The `rate` of extinction, and the `distribution` and `mean_cases` of infected people.
     """
+    scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
     requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
     requirements.require_counts_only(scenario, "the particle method")

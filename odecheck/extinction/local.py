@@ -12,9 +12,10 @@ from abm.engine.run import Run
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import unknown
 from abm.estimates import Estimate, wilson
-from abm.scenario.scenario import Scenario
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.extinction import requirements
-from odecheck.extinction.result import Result, columns
+from odecheck.extinction.tables import columns
 from odecheck.scope import require_infection
 
 
@@ -34,7 +35,7 @@ class LocalFadeouts(Result):
     by: str
     until: float
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return a row a city: the share of runs that reached it, and the means of the rest."""
         size = len(self.reached)
         return pd.DataFrame(
@@ -85,7 +86,7 @@ def _tally(
 
 
 def local_fadeouts(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     replicates: int = 200,
     seed: int | None = None,
     until: float | None = None,
@@ -107,6 +108,7 @@ def local_fadeouts(
     Returns:
         The counts by run and city, and their means as `to_frame()`.
     """
+    scenario = as_scenario(scenario)
     require_infection(scenario)
     if by not in ("residence", "location"):
         raise unknown("way to count cases", str(by), ("residence", "location"))

@@ -10,12 +10,13 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate, wilson
-from abm.scenario.scenario import Scenario
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.branching_process import branching
 from odecheck.extinction.major import Major, deciding_time, major_outbreak
 from odecheck.extinction.precision import half_width, sample
-from odecheck.extinction.result import Result, estimates_frame
+from odecheck.extinction.tables import estimates_frame
 from odecheck.reproduction import disease_free
 
 _PATIENCE = (1, 8, 64)
@@ -64,13 +65,13 @@ class MinorOutbreaks(Result):
             return f"No outbreak can be major in theory, so runs went on to t = {self.until:.4g}."
         return str(self.definition)
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the share with its interval."""
         return estimates_frame({f"share of {len(self.times):,} runs that died out": self.share})
 
 
 def minor_outbreaks(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     replicates: int = 1000,
     seed: int | None = None,
     until: float | None = None,
@@ -98,6 +99,7 @@ def minor_outbreaks(
     Returns:
         The `share` of runs that were minor, with its interval.
     """
+    scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
     root, strata = choose_seed(seed), scenario.strata
     start = disease_free.from_dfe(scenario) if from_dfe else scenario

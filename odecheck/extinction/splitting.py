@@ -13,10 +13,12 @@ import pandas as pd
 from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.estimates import Estimate, wilson
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
-from odecheck.extinction.result import Result, estimates_frame
+from odecheck.extinction.tables import estimates_frame
 
 _AIM = (0.2, 0.5)  # the share of particles that should reach each level
 _SMALLEST = 1e-250
@@ -35,7 +37,7 @@ class RareExtinction(Result):
     repeats: int
     until: float
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the chance with its interval."""
         return estimates_frame({f"chance of extinction by {self.until:g}": self.probability})
 
@@ -127,7 +129,7 @@ def _upper_bound(chances: np.ndarray, particles: int) -> float:
 
 
 def rare_extinction(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     particles: int = 500,
     seed: int | None = None,
     until: float | None = None,
@@ -153,6 +155,7 @@ def rare_extinction(
     Returns:
         The `probability` with its interval, and that of reaching each of the `levels`.
     """
+    scenario = as_scenario(scenario)
     cases = requirements.require_cases(scenario)
     requirements.require_counts_only(scenario, "splitting")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)

@@ -12,10 +12,11 @@ from abm import estimates
 from abm.engine.seeds import choose_seed
 from abm.errors import ScenarioError, quoted
 from abm.estimates import Estimate, wilson
-from abm.scenario.scenario import Scenario
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import half_width, sample
-from odecheck.extinction.result import Result, columns, estimates_frame
+from odecheck.extinction.tables import columns, estimates_frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -89,7 +90,7 @@ class ExtinctionTimes(Result):
         rows = [columns("survival", wilson(int(count), size)) for count in going]
         return pd.DataFrame(rows).assign(time=grid)[["time", *rows[0]]]
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the share that died out and the typical times, with intervals."""
         capped = f" capped at {self.until:g}" if self.censored else ""
         rows = {
@@ -108,7 +109,7 @@ class ExtinctionTimes(Result):
 
 
 def extinction_times(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     replicates: int = 1000,
     seed: int | None = None,
     until: float | None = None,
@@ -140,6 +141,7 @@ def extinction_times(
         >>> extinction_times(town, replicates=100, seed=1, until=1000).censored
         0
     """
+    scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
     end, root = requirements.horizon(scenario, until), choose_seed(seed)
 

@@ -8,10 +8,11 @@ import pandas as pd
 import odecheck
 from abm.errors import ScenarioError
 from abm.estimates import Estimate, wilson
+from abm.results.result import Result
 from abm.scenario.scenario import Scenario
 from odecheck.epidemic.waves import troughs
-from odecheck.extinction.result import Result, estimates_frame
 from odecheck.extinction.survival import ExtinctionTimes
+from odecheck.extinction.tables import estimates_frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,7 +28,7 @@ class TroughFadeout(Result):
     ode: pd.DataFrame
     landmarks: pd.DataFrame
 
-    def to_frame(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """Return the share with its interval."""
         return estimates_frame({f"share of {self.first_waves:,} first waves lost": self.share})
 
@@ -47,6 +48,8 @@ def trough_fadeout(runs: ExtinctionTimes) -> TroughFadeout:
     Returns:
         The `share` lost, and the ODE's peaks and trough as `landmarks`.
     """
+    if not isinstance(runs, ExtinctionTimes):
+        raise ScenarioError("trough_fadeout takes runs. Give it extinction_times(scenario).")
     scenario = runs.scenario
     times, counts = ode_counts(scenario, runs.until)
     cases = counts[:, :, np.isin(scenario.states, scenario.disease.cases)].sum(axis=(1, 2))

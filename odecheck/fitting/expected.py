@@ -11,13 +11,13 @@ from scipy.integrate import ODEintWarning, odeint
 from abm import Scenario, ScenarioError
 from abm.errors import unknown
 from abm.scenario import expression as ex
+from abm.scenario.functions import FUNCTIONS
 from odecheck.fitting.cases import Cases
 from odecheck.fitting.unknowns import Unknowns
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.trajectory import sampled
 
-_JUMPS = ("step", "floor", "mod")
 _TOLERANCE = 1e-9
 _MOST_BATCHED = 200  # strata; past this a sparse Jacobian is worth more than batching
 
@@ -47,7 +47,7 @@ def _jumps(scenario: Scenario) -> bool:
     rates = [item.rate for item in scenario.disease.transitions]
     rates += [journey.rate for journey in scenario.journeys]
     return any(
-        isinstance(part, ex.Call) and part.function in _JUMPS and not ex.is_constant(part)
+        isinstance(part, ex.Call) and FUNCTIONS[part.function].jumps and not ex.is_constant(part)
         for rate in rates
         for part in ex.walk(rate)
     )

@@ -1,15 +1,19 @@
 """`fit`, and what it returns."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from abm import Scenario, ScenarioError, __version__, limits
+from abm import Scenario, ScenarioError, limits
 from abm.engine.seeds import choose_seed
 from abm.errors import quoted, unknown
+from abm.progress import Progress
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.fitting import search
 from odecheck.fitting.cases import Cases, Source, read_cases
 from odecheck.fitting.expected import Expected
@@ -26,7 +30,7 @@ _CAVEAT = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Result):
     """The best fit that was found.
 
     Attributes:
@@ -40,14 +44,11 @@ class Fit:
         cumulative: Whether `cases` holds running totals.
         size: The negative binomial's size; None under another loss.
         warnings: Reasons to distrust the values.
-        notes: What was assumed.
         source: The table of cases.
         digest: Its SHA-256, if it was a file.
         seed: The seed of the starts.
-        version: Fadeout's version.
     """
 
-    scenario: Scenario
     parameters: pd.DataFrame
     cases: pd.DataFrame
     starts: pd.DataFrame
@@ -56,24 +57,22 @@ class Fit:
     cumulative: bool
     size: float | None
     warnings: tuple[str, ...]
-    notes: tuple[str, ...]
     source: str
     digest: str
-    seed: int
-    version: str = __version__
+    seed: int = field(kw_only=True)
 
-    def __repr__(self) -> str:
-        return "\n".join(
-            [f"Fit with RMSE {self.rmse:.5g}", self.parameters.to_string(), *self.warnings]
-        )
+    def _settings(self) -> dict[str, Any]:
+        return {"cases": self.source, "cases_digest": self.digest, "loss": self.loss}
 
-    def _repr_html_(self) -> str:
-        warnings = pd.DataFrame({"warning": self.warnings}).to_html(index=False)
-        return self.parameters.to_html() + warnings * bool(self.warnings)
+    def _table(self) -> pd.DataFrame:
+        return self.parameters
+
+    def _words(self) -> tuple[str, ...]:
+        return f"Fit with RMSE {self.rmse:.5g}.", *self.warnings, *self.notes
 
 
 def fit(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     cases: Source,
     bounds: Mapping[str, tuple[float, float]],
     *,
@@ -84,7 +83,7 @@ def fit(
     day_first: bool | None = None,
     starts: int = 8,
     seed: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
     """Fit parameters of a scenario's ODE to a table of cases.
 
@@ -113,6 +112,7 @@ def fit(
         >>> round(found.scenario.value("beta"), 1)
         0.3
     """
+    scenario = as_scenario(scenario)
     if loss not in LOSSES:
         raise unknown("loss", str(loss), LOSSES)
     if not isinstance(starts, int | np.integer) or starts < 1:
@@ -183,7 +183,7 @@ def _explore(
     expected: Expected,
     loss: Loss,
     points: np.ndarray,
-    progress: Callable[[float, float], None] | None,
+    progress: Progress | None,
 ) -> list[Minimum]:
     """Search from each point at which the ODE can be solved, and return the best first."""
     minima, failures = [], []

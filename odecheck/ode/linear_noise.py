@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from abm import Scenario, ScenarioError, __version__, limits
+from abm import ScenarioError, limits
 from abm.errors import at
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.interventions import Move
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
@@ -34,17 +36,11 @@ _WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearNoise:
+class LinearNoise(Result):
     """The ODE's `solution`, and the approximate `covariance` [time, stratum, stratum] about it."""
 
     solution: Solution
     covariance: np.ndarray
-    version: str = __version__
-
-    @property
-    def scenario(self) -> Scenario:
-        """The scenario that was solved."""
-        return self.solution.scenario
 
     @property
     def times(self) -> np.ndarray:
@@ -73,18 +69,16 @@ class LinearNoise:
         variance = ((self.covariance @ flat) * flat).sum(axis=1)
         return np.maximum(variance, 0).reshape(-1, *members.shape[1:])
 
-    def to_frame(self) -> "pd.DataFrame":
-        """Return a tidy table of the ODE's counts with their approximate standard deviations."""
+    def _table(self) -> "pd.DataFrame":
         return self.solution.to_frame().assign(linear_noise_sd=np.sqrt(self.variance).ravel())
 
-    def __repr__(self) -> str:
-        return f"<LinearNoise of {self.scenario!r} at {len(self.times)} times>"
-
-    def _repr_html_(self) -> str:
-        return self.to_frame().to_html(max_rows=20, index=False)
+    def _heading(self) -> str:
+        return f"LinearNoise of {self.scenario!r} at {len(self.times)} times"
 
 
-def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNoise:
+def linear_noise(
+    scenario: ScenarioLike, times: ArrayLike | None = None, *, until: float | None = None
+) -> LinearNoise:
     """Return the linear-noise approximation to the spread of runs about the ODE.
 
     It is exact where no rate depends on counts. Otherwise it holds while cases are many, and it
@@ -93,6 +87,7 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
     Args:
         scenario: The model, with its interventions.
         times: Rising times; by default 101 over the duration.
+        until: In place of `times`, 101 times up to this.
 
     Returns:
         The ODE's solution, and the covariance about it.
@@ -106,6 +101,7 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
         >>> noise.variance.shape
         (2, 1, 3)
     """
+    scenario = as_scenario(scenario)
     size = scenario.strata.size
     with at(scenario.source):
         if scenario.traits:
@@ -115,7 +111,7 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
             )
         fix = "Take the spread from simulated runs instead."
         limits.require(size, MOST_STRATA, "strata for the linear-noise approximation", fix)
-    solution = solve(scenario, times)
+    solution = solve(scenario, times, until=until)
     stops = solution.times
     limits.require(8 * len(stops) * size**2, limits.OUTPUT_BYTES, "bytes", "Ask for fewer times.")
     covariances = np.zeros((len(stops), size, size))
@@ -145,7 +141,7 @@ def linear_noise(scenario: Scenario, times: ArrayLike | None = None) -> LinearNo
                 covariances[stops == end] = covariance
         counts = step.state
         covariances[stops == step.end] = covariance
-    return LinearNoise(solution, covariances)
+    return LinearNoise(solution, covariances, scenario=scenario)
 
 
 def _advanced(

@@ -21,8 +21,9 @@ def tallies(scenario: Scenario) -> tuple[str, ...]:
     """Return the uninfected dead states that only count deaths: nothing else depends on them."""
     disease = scenario.disease
     found = set(disease.dead) - set(disease.infected)
-    for cause in (*disease.transitions, *scenario.journeys) if found else ():
-        found -= {p.state for p in ex.walk(cause.rate) if isinstance(p, ex.Count | ex.Among)}
+    rates = [item.rate for item in disease.transitions] + [item.rate for item in scenario.journeys]
+    for rate in rates if found else ():
+        found -= {p.state for p in ex.walk(rate) if isinstance(p, ex.Count | ex.Among)}
     while leaking := found & {
         source
         for transition in disease.transitions

@@ -185,7 +185,7 @@ class Switching:
         """Group the switches at an edge, hold them below it, and return the side each was on."""
         surfaces: dict[Any, tuple[int, float, np.ndarray]] = {}
         above = self._held >= np.where(self._floors, edges, 1)
-        for cell in np.flatnonzero(near):
+        for cell in np.flatnonzero(near).tolist():
             row = effects[[cell]].toarray()[0]
             row = np.round(row / (np.abs(row).max(initial=0) or 1), 7)
             sign = np.sign(row[np.argmax(row != 0)]) if row.any() else 1.0
@@ -223,7 +223,8 @@ class Switching:
         """Refuse where the limit depends on how the agents' switches are correlated."""
         sides = self._side_flows(x, t)[1]
         together = self._at(self._held + self._flips.sum(axis=0)).flows(x, t)
-        for flow in np.flatnonzero(abs(together - sides.sum(axis=0)) > 1e-7 * abs(sides).sum(0)):
+        apart = abs(together - sides.sum(axis=0)) > 1e-7 * abs(sides).sum(axis=0)
+        for flow in np.flatnonzero(apart).tolist():
             raise ScenarioError(
                 f"{self._field.scenario.source}: at t = {t:.6g} the counts are held at several "
                 f"thresholds that act together on {self._field.table.describe(flow)}, so the ODE "

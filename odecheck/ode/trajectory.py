@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm import Scenario, ScenarioError, __version__, limits
+from abm import limits
 from abm.errors import unknown
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.scope import warn_of_susceptibility
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Result):
     """The ODE at `times`, with the axes of `abm.Runs` less the replicate.
 
     `by_stratum` is [time, stratum]. `incidence` [time, city, transition] and `infections`
@@ -25,12 +27,10 @@ class Solution:
     `infections` are those of people, not of vectors.
     """
 
-    scenario: Scenario
     times: np.ndarray
     by_stratum: np.ndarray
     incidence: np.ndarray
     infections: np.ndarray
-    version: str = __version__
 
     @property
     def counts(self) -> np.ndarray:
@@ -66,16 +66,16 @@ class Solution:
         axes |= {"age": self.scenario.ages or ("all",)} if by == "age" else {}
         axes |= {"state": self.scenario.states}
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pd.DataFrame({"count": getattr(self, arrays[by]).ravel()}, index).reset_index()
+        table = pd.DataFrame({"count": getattr(self, arrays[by]).ravel()}, index)
+        return self._labelled(table.reset_index())
 
-    def __repr__(self) -> str:
-        return f"<Solution of {self.scenario!r} at {len(self)} times>"
-
-    def _repr_html_(self) -> str:
-        return self.to_frame().to_html(max_rows=20, index=False)
+    def _heading(self) -> str:
+        return f"Solution of {self.scenario!r} at {len(self)} times"
 
 
-def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
+def solve(
+    scenario: ScenarioLike, times: ArrayLike | None = None, *, until: float | None = None
+) -> Solution:
     """Solve the ODE from the scenario's start at time 0, with its interventions.
 
     Everyone has the mean infectiousness and susceptibility, whatever `[individuals]` says. A rate
@@ -84,6 +84,7 @@ def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
     Args:
         scenario: The model.
         times: Rising times; by default 101 over the duration. Counts at a move include it.
+        until: In place of `times`, 101 times up to this.
 
     Returns:
         The counts, incidence and infections at those times.
@@ -96,12 +97,13 @@ def solve(scenario: Scenario, times: ArrayLike | None = None) -> Solution:
         >>> odecheck.solve(abm.load("sir"), [0, 20]).counts[0].tolist()
         [[990.0, 10.0, 0.0]]
     """
-    warn_of_susceptibility(scenario)
-    times = _checked(np.linspace(0, scenario.duration, 101) if times is None else times)
+    scenario = as_scenario(scenario)
+    notes, times = warn_of_susceptibility(scenario), output_times(scenario, times, until)
     states = sampled(Integrator(MeanField(scenario)), times)
     cities, strata = len(scenario.cities), scenario.strata.size
     incidence = states[:, strata:-cities].reshape(len(times), cities, len(scenario.transitions))
-    return Solution(scenario, times, states[:, :strata], incidence, states[:, -cities:])
+    counts, infections = states[:, :strata], states[:, -cities:]
+    return Solution(times, counts, incidence, infections, scenario=scenario, notes=notes)
 
 
 def sampled(integrator: Integrator, times: np.ndarray) -> np.ndarray:
@@ -116,14 +118,3 @@ def sampled(integrator: Integrator, times: np.ndarray) -> np.ndarray:
         if first < last:
             states[first:last] = step.interpolant()(times[first:last])
     return states
-
-
-def _checked(times: ArrayLike) -> np.ndarray:
-    try:
-        array = np.array(times, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        array = np.zeros(0)
-    rising = array.ndim == 1 and len(array) and (np.diff(array, prepend=0) >= 0).all()
-    if not (rising and np.isfinite(array).all()):
-        raise ScenarioError("times: give a list of finite numbers of 0 or more, in rising order.")
-    return array

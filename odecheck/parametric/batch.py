@@ -1,13 +1,16 @@
 """R0 at many values of the parameters at once."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm import Scenario, ScenarioError, limits
+from abm import ScenarioError, limits
+from abm.progress import Progress
+from abm.results.result import labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.parametric.variation import Changes, Variation
 from odecheck.reproduction.premises import jumps, unlisted
 from odecheck.reproduction.stacked import linear_limits, linearise_batch
@@ -16,14 +19,12 @@ from odecheck.scope import require_infection, warn_of_interventions
 if TYPE_CHECKING:
     import pandas as pd
 
-Progress = Callable[[float, float], None]
-
 _DENSE = 600  # the most strata for which stacks of dense matrices pay
 _CELLS = 5_000_000  # in one stack of matrices
 
 
 def r0_batch(
-    scenario: Scenario, values: Mapping[str, ArrayLike], progress: Progress | None = None
+    scenario: ScenarioLike, values: Mapping[str, ArrayLike], progress: Progress | None = None
 ) -> np.ndarray:
     """Return R0 for each set of `values`, such as random draws, as `r0` would after `with_values`.
 
@@ -35,6 +36,7 @@ def r0_batch(
     Returns:
         R0, in the shape of the arrays.
     """
+    scenario = as_scenario(scenario)
     require_infection(scenario)
     warn_of_interventions(scenario, "R0")
     columns, shape = _columns(values)
@@ -43,7 +45,7 @@ def r0_batch(
 
 
 def r0_grid(
-    scenario: Scenario, values: Mapping[str, ArrayLike], progress: Progress | None = None
+    scenario: ScenarioLike, values: Mapping[str, ArrayLike], progress: Progress | None = None
 ) -> "pd.DataFrame":
     """Return a table of R0 at every combination of `values`, the last changing fastest.
 
@@ -57,11 +59,15 @@ def r0_grid(
     """
     import pandas as pd
 
+    scenario = as_scenario(scenario)
     axes = {key: _columns({key: value})[0][key] for key, value in values.items()}
     shaped = dict(zip(axes, np.ix_(*axes.values()), strict=True))
     columns = _columns(shaped)[0]
     name = "R0" + " (computed)" * ("R0" in columns)
-    return pd.DataFrame(columns | {name: r0_batch(scenario, columns, progress)})
+    require_infection(scenario)
+    notes = warn_of_interventions(scenario, "R0")
+    found = batch_r0(Variation(scenario, columns, whole=True), columns, progress=progress)
+    return labelled(pd.DataFrame(columns | {name: found}), scenario, notes)
 
 
 def _columns(values: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm import Scenario
+from abm.results.result import labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.endemic.continuation import Curve, Lost, Point
 from odecheck.endemic.equilibrium import (
     Equilibrium,
@@ -121,7 +123,9 @@ class Diagram:
             last = point, state
 
 
-def bifurcation(scenario: Scenario, parameter: str, between: tuple[float, float]) -> "pd.DataFrame":
+def bifurcation(
+    scenario: ScenarioLike, parameter: str, between: tuple[float, float]
+) -> "pd.DataFrame":
     """Return the equilibria as `parameter` runs over a range: a row a point, in order on a branch.
 
     Args:
@@ -133,12 +137,12 @@ def bifurcation(scenario: Scenario, parameter: str, between: tuple[float, float]
         The columns `branch`, `kind`, the parameter's `value`, the total `cases`, `stable`, and
         `point`, which names a `threshold` (R0 = 1), `fold`, `Hopf` point or `exchange`.
     """
-    warn_of_interventions(scenario, "the diagram")
-    warn_of_susceptibility(scenario)
+    scenario = as_scenario(scenario)
+    notes = warn_of_interventions(scenario, "the diagram") + warn_of_susceptibility(scenario)
     diagram = Diagram(scenario, parameter, between)
     for note in diagram.notes:
         warnings.warn(note, EquilibriumWarning, stacklevel=2)
-    return as_frame(diagram)
+    return labelled(as_frame(diagram), scenario, (*notes, *diagram.notes))
 
 
 def as_frame(diagram: Diagram) -> "pd.DataFrame":

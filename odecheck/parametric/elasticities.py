@@ -8,12 +8,14 @@ import numpy as np
 
 from abm import Scenario, ScenarioError
 from abm.errors import unknown
+from abm.progress import Progress
+from abm.results.result import labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.endemic.equilibrium import Equilibrium, Search
 from odecheck.endemic.stability import Pinned
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import without_tallies
 from odecheck.ode.support import Support
-from odecheck.parametric.batch import Progress
 from odecheck.parametric.variation import Variation
 from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.invasion import invasion
@@ -222,7 +224,7 @@ class Elasticities:
 
 
 def sensitivity(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     of: "str | Equilibrium" = "r0",
     parameters: Iterable[str] | None = None,
     progress: Progress | None = None,
@@ -242,9 +244,10 @@ def sensitivity(
     """
     import pandas as pd
 
-    warn_of_interventions(scenario, "each elasticity")
+    scenario = as_scenario(scenario)
+    notes = warn_of_interventions(scenario, "each elasticity")
     if of not in ("r0", "dfe"):
-        warn_of_susceptibility(scenario)
+        notes += warn_of_susceptibility(scenario)
     named = [parameters] if isinstance(parameters, str) else parameters
     keys = parameter_keys(scenario) if named is None else list(named)
     work = Elasticities(scenario, of)
@@ -256,5 +259,4 @@ def sensitivity(
             [scenario.cities, scenario.states], names=["city", "state"]
         )
         table = pd.DataFrame(rows, index, columns)
-    table.attrs["notes"] = work.notes
-    return table
+    return labelled(table, scenario, (*notes, *work.notes))

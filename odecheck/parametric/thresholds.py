@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from abm import Scenario, ScenarioError
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.parametric.batch import batch_r0
 from odecheck.parametric.variation import Variation, checked_range
 from odecheck.reproduction.susceptibles import NoEquilibrium
@@ -91,7 +92,7 @@ def scan(scenario: Scenario, parameter: str, between: tuple[float, float]) -> Sc
     return Scan(parameter, values, r0, sorted(roots), jumps)
 
 
-def threshold(scenario: Scenario, parameter: str, between: tuple[float, float]) -> float:
+def threshold(scenario: ScenarioLike, parameter: str, between: tuple[float, float]) -> float:
     """Return the value of `parameter`, a `NAME` or `CITY.NAME`, at which R0 = 1.
 
     Args:
@@ -105,6 +106,7 @@ def threshold(scenario: Scenario, parameter: str, between: tuple[float, float]) 
     Raises:
         ScenarioError: If the range holds none, or several, which it lists.
     """
+    scenario = as_scenario(scenario)
     warn_of_interventions(scenario, "R0")
     found = scan(scenario, parameter, between)
     if len(found.roots) != 1:

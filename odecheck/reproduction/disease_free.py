@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from abm import Scenario
+from abm.results.result import labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import settle, slowest_rate, tallies, without_tallies
@@ -77,7 +79,7 @@ def city_table(scenario: Scenario, counts: np.ndarray) -> "pd.DataFrame":
     return pd.DataFrame(counts, cities, states)
 
 
-def dfe(scenario: Scenario) -> "pd.DataFrame":
+def dfe(scenario: ScenarioLike) -> "pd.DataFrame":
     """Return the disease-free equilibrium: cities by states, by location.
 
     It is where the start settles, without interventions or imports, once each case has gone back
@@ -92,11 +94,13 @@ def dfe(scenario: Scenario) -> "pd.DataFrame":
     Raises:
         ScenarioError: If the population does not settle.
     """
-    warn_of_interventions(scenario, "the DFE")
-    return city_table(scenario, scenario.strata.by_location(disease_free_strata(scenario)))
+    scenario = as_scenario(scenario)
+    notes = warn_of_interventions(scenario, "the DFE")
+    counts = scenario.strata.by_location(disease_free_strata(scenario))
+    return labelled(city_table(scenario, counts), scenario, notes)
 
 
-def from_dfe(scenario: Scenario) -> Scenario:
+def from_dfe(scenario: ScenarioLike) -> Scenario:
     """Return a copy that starts at the DFE, with its initial cases in place of susceptibles.
 
     Args:
@@ -105,5 +109,6 @@ def from_dfe(scenario: Scenario) -> Scenario:
     Returns:
         The same scenario with another start.
     """
+    scenario = as_scenario(scenario)
     kept = scenario.initial * scenario.strata.within([*scenario.infected, *tallies(scenario)])
     return scenario.starting_from(with_cases(scenario, disease_free_strata(scenario), kept))

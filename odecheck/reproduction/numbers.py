@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abm import Scenario
+from abm.results.result import labelled
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.invasion import invasion
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def r0(scenario: Scenario) -> float:
+def r0(scenario: ScenarioLike) -> float:
     """Return the basic reproduction number at the DFE, without imports or interventions.
 
     It includes vaccination and any other immunity that lasts. With rates that repeat in time it is
@@ -38,6 +39,7 @@ def r0(scenario: Scenario) -> float:
         >>> round(odecheck.r0(town), 3)
         0.86
     """
+    scenario = as_scenario(scenario)
     warn_of_interventions(scenario, "R0")
     theory = invasion(MeanField(scenario))
     if (number := starting_number(theory, far=0.1)) is not None:
@@ -45,7 +47,7 @@ def r0(scenario: Scenario) -> float:
     return theory.r0
 
 
-def r0_alone(scenario: Scenario) -> "pd.Series":
+def r0_alone(scenario: ScenarioLike) -> "pd.Series":
     """Return each city's R0 with no travel and no mixing with others.
 
     Args:
@@ -56,8 +58,9 @@ def r0_alone(scenario: Scenario) -> "pd.Series":
     """
     import pandas as pd
 
+    scenario = as_scenario(scenario)
     require_infection(scenario)
-    warn_of_interventions(scenario, "R0")
+    notes = warn_of_interventions(scenario, "R0")
     strata, cities = scenario.strata, len(scenario.cities)
     home = strata.index(strata.residence, strata.age, strata.compartment)
     field = MeanField(scenario, isolated=True)
@@ -67,4 +70,5 @@ def r0_alone(scenario: Scenario) -> "pd.Series":
     )
     roots = theory.separate_roots(strata.location[theory.infected], cities)
     roots[np.bincount(strata.location, theory.dfe * strata.living, cities) == 0] = np.nan
-    return pd.Series(roots, pd.Index(scenario.cities, name="city"), name="R0 alone")
+    table = pd.Series(roots, pd.Index(scenario.cities, name="city"), name="R0 alone")
+    return labelled(table, scenario, notes)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from html import escape
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ import pandas as pd
 from abm import Scenario, ScenarioError
 from abm.engine.seeds import choose_seed, derive
 from abm.errors import quoted
-from abm.version import ENGINE_VERSION, __version__
+from abm.progress import Progress
+from abm.results.result import Result
+from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.verdict.comparison import SECOND_RISK, Outcome, Part, overall
 from odecheck.verdict.imports import has_imports, without_imports
 from odecheck.verdict.limit import check_limit
@@ -26,7 +28,7 @@ _SHARES = (0.17, 0.25, 0.48, 0.1)  # of the budget: the three parts, then the re
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verdict:
+class Verdict(Result):
     """What `validate` found.
 
     `outcome` is "pass", "fail" or "inconclusive". Each of `parts` has a `name`, an `outcome` and
@@ -34,14 +36,10 @@ class Verdict:
     was left out.
     """
 
-    scenario: Scenario
-    seed: int
+    seed: int = field(kw_only=True)
     budget: float
     parts: tuple[Part, ...]
     real_size: RealSize
-    notes: tuple[str, ...]
-    version: str = __version__
-    engine_version: int = ENGINE_VERSION
 
     @property
     def outcome(self) -> Outcome:
@@ -63,8 +61,7 @@ class Verdict:
         """The events that were simulated."""
         return self.real_size.events + sum(part.events for part in self.parts)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a row for every value that was compared."""
+    def _table(self) -> pd.DataFrame:
         return self.summary(most=None)
 
     def summary(self, most: int | None = 2) -> pd.DataFrame:
@@ -80,23 +77,28 @@ class Verdict:
     def __bool__(self) -> bool:
         return self.passed
 
-    def __repr__(self) -> str:
-        parts = ", ".join(f"{part.name}: {part.outcome}" for part in self.parts)
-        return f"<Verdict: {self.outcome} ({parts}), seed {self.seed}>"
+    def _settings(self) -> dict[str, Any]:
+        return {"budget": self.budget}
 
-    def _repr_html_(self) -> str:
-        words = "".join(f"<p>{escape(text)}</p>" for text in (*self.remarks, *self.notes))
-        return f"<p>{escape(repr(self)[1:-1])}</p>{self.summary().to_html(index=False)}{words}"
+    def _heading(self) -> str:
+        parts = ", ".join(f"{part.name}: {part.outcome}" for part in self.parts)
+        return f"Verdict: {self.outcome} ({parts}), seed {self.seed}"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary()
+
+    def _words(self) -> tuple[str, ...]:
+        return *self.remarks, *self.notes
 
 
 def validate(
-    scenario: Scenario,
+    scenario: ScenarioLike,
     seed: int | None = None,
     *,
-    agents: Scenario | None = None,
+    agents: ScenarioLike | None = None,
     budget: float = BUDGET,
     workers: int | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Verdict:
     """Check the agents against the theory: at the DFE, by their offspring, and along the ODE.
 
@@ -111,15 +113,21 @@ def validate(
             and one that is inconclusive may take twice its share again.
         workers: Threads; all cores by default.
         progress: Called with the work done and the whole of it.
+
+    Returns:
+        The verdict: its `outcome`, whether it `passed`, its three `parts`, and `remarks` on the
+        real size. `to_frame()` has every value that was compared.
+
+    Raises:
+        ScenarioError: If the budget is too small, or `agents` has other strata.
     """
-    if not isinstance(scenario, Scenario) or not isinstance(agents, Scenario | None):
-        raise ScenarioError("validate takes scenarios. Get one from abm.load(name or path).")
+    scenario = as_scenario(scenario)
     if not SMALLEST_BUDGET <= budget < math.inf:
         raise ScenarioError(
             f"a budget of {quoted(budget)} events cannot be used. "
             f"Give a finite number of at least {SMALLEST_BUDGET:,.0f}."
         )
-    agents = scenario if agents is None else agents
+    agents = scenario if agents is None else as_scenario(agents)
     _require_same_strata(scenario, agents)
     meter = _Meter(budget, progress)
     real = Trial(scenario, agents, choose_seed(seed), budget, workers, meter.add)
@@ -146,7 +154,7 @@ def validate(
     )
     real_size = examine_real_size(meter.begin(real, _SHARES[3]))
     meter.add(budget)
-    return Verdict(scenario, real.seed, budget, parts, real_size, tuple(notes))
+    return Verdict(budget, parts, real_size, scenario=scenario, seed=real.seed, notes=tuple(notes))
 
 
 def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
@@ -169,7 +177,7 @@ def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
 class _Meter:
     """Hands out shares of the budget, and reports how far through them the work is."""
 
-    def __init__(self, budget: float, progress: Callable[[float, float], None] | None) -> None:
+    def __init__(self, budget: float, progress: Progress | None) -> None:
         self._budget, self._progress = budget, progress
         self._done = self._given = 0.0
 

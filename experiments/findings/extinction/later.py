@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from abm import ScenarioError, estimates
+from abm.results.result import Result
 from experiments.findings.extinction.request import EVENTS, Part, Request
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
@@ -14,7 +15,6 @@ from experiments.text import cell, number, with_unit
 from odecheck import extinction
 from odecheck.extinction import requirements
 from odecheck.extinction.fleming_viot import settling_time
-from odecheck.extinction.result import Result
 from odecheck.extinction.survival import ExtinctionTimes
 
 _REPEATS = 20

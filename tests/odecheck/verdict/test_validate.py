@@ -202,8 +202,8 @@ def test_bad_arguments_are_refused(two_cities):
         odecheck.validate(two_cities, budget=float("nan"))
     with pytest.raises(abm.ScenarioError, match="differs from the theory's in its cities"):
         odecheck.validate(two_cities, agents=sis(10, 2, 1))
-    with pytest.raises(abm.ScenarioError, match="abm.load"):
-        odecheck.validate("two-cities")
+    with pytest.raises(abm.ScenarioError, match="not a scenario"):
+        odecheck.validate(two_cities, agents=3)
 
 
 @pytest.mark.slow
