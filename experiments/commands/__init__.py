@@ -19,6 +19,7 @@
             result = abm.simulate(scenario, seed=seed, progress=advance)
         output.emit(Report("Title", "The finding.", scenario=scenario, seed=result.seed))
 
+Long work shows as "Working" unless a `shared.progress` names it, with or without `advance`.
 Raise `abm.ScenarioError` for bad input: it becomes one message and exit code 2. A test calls
 `experiments.cli.invoke([...])`, which returns the exit code, and reads `capsys`.
 '''

@@ -91,26 +91,32 @@ def command(
     draws = _draws(scenario, laws, samples, seed)
     if equilibria or diagrams:
         require_constant(MeanField(scenario))
-    _try_extremes(scenario, [*thresholds.items(), *diagrams.items()], axes, draws)
+    with shared.progress("Trying the ends of the ranges"):
+        _try_extremes(scenario, [*thresholds.items(), *diagrams.items()], axes, draws)
 
     analysis, small = Analysis(scenario), scenario.strata.size <= SMALL
-    analysis.basics()
+    with shared.progress("The DFE and R0"):
+        analysis.basics()
     if equilibria:
-        analysis.equilibria()
+        with shared.progress("Equilibria"):
+            analysis.equilibria()
     elif small and scenario.infected and not scenario.timed:
-        with analysis.if_it_applies():
+        with shared.progress("Equilibria"), analysis.if_it_applies():
             analysis.equilibria()
     if outbreak or small or until is not None:
-        analysis.outbreak(end)
+        with shared.progress("Solving the ODE"):
+            analysis.outbreak(end)
     if not small and scenario.infected and not (equilibria and outbreak):
         analysis.notes.append(
             "For a scenario this large, endemic states (which can persist even with R0 below 1) "
             "are sought only with --equilibria, and the peak and final size only with --outbreak."
         )
     for name, between in thresholds.items():
-        analysis.threshold(name, between)
+        with shared.progress("Finding where R0 is 1"):
+            analysis.threshold(name, between)
     for name, between in diagrams.items():
-        analysis.bifurcation(name, between)
+        with shared.progress("Following the equilibria"):
+            analysis.bifurcation(name, between)
     if sensitivity:
         with shared.progress("Elasticities") as advance:
             analysis.sensitivity(advance)

@@ -117,7 +117,8 @@ def command(
     scenario = shared.load_scenario(source, settings, scale)
     if from_dfe:
         scenario = _at_fixed_dfe(scenario, list(bounds))
-    table = read_table(cases, COLUMNS, sheet=sheet, encoding=encoding, decimal=decimal)
+    with shared.progress("Reading the cases"):
+        table = read_table(cases, COLUMNS, sheet=sheet, encoding=encoding, decimal=decimal)
     with shared.progress("Fitting") as advance:
         fit = odecheck.fit(
             scenario,

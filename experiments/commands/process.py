@@ -14,6 +14,7 @@ import typer
 
 from abm.errors import ScenarioError
 from experiments.text import printable
+from experiments.waiting import aside, heartbeat
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -29,15 +30,16 @@ class ClosedPipeError(Exception):
 
 def say(message: str) -> None:
     """Write a line that is not a result, on standard error."""
-    with suppress(OSError):
+    with aside(), suppress(OSError):
         print(printable(message, lines=True), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
-    """Write a result on standard output, whatever its encoding."""
+    """Write a result on standard output, whatever its encoding. That ends the wait for it."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        with aside(for_good=True):
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except BrokenPipeError:
         raise ClosedPipeError from None
 
@@ -97,7 +99,8 @@ def leave(work: Callable[[], int]) -> None:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, _interrupt)
     try:
-        code = work()
+        with heartbeat():
+            code = work()
     except KeyboardInterrupt:
         code = INTERRUPTED
     if code == INTERRUPTED:

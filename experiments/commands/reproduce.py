@@ -2,8 +2,7 @@
 
 import importlib
 from dataclasses import replace
-from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument
 
@@ -48,20 +47,9 @@ def command(
         raise unknown("paper", str(paper), PAPERS)
     output, seed = shared.Output(out, as_json), choose_seed(seed)
     names, reports = (paper,) if paper else PAPERS, list[Report]()
-    with shared.progress("Computing") as advance:
-        for name in names:
-            advance(len(reports), len(names))
+    for number, name in enumerate(names, 1):
+        with shared.progress(f"Computing {name} ({number} of {len(names)})"):
             script = importlib.import_module(f"experiments.papers.{name.replace('-', '_')}")
             reports.append(script.study(seed, workers))
     report = reports[0] if paper else combined(reports)
-    if out is None:
-        output.emit(replace(report, notes=["Add --out DIR to draw the figures."]))
-        return
-    with shared.progress("Running agents for the figures") as advance:
-
-        def draw(number: int) -> Any:
-            advance(number, len(report.figures))
-            return report.figures[number].draw()
-
-        figures = [replace(old, draw=partial(draw, n)) for n, old in enumerate(report.figures)]
-        output.emit(replace(report, figures=figures))
+    output.emit(report if out else replace(report, notes=["Add --out DIR to draw the figures."]))

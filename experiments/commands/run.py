@@ -73,18 +73,18 @@ def command(
             first_replicate=first_replicate,
             progress=_with_advice(advance) if method == "exact" else advance,
         )
-    report = run_report(runs, bulk=out is not None)
+    with shared.progress("Summarising"):
+        report = run_report(runs, bulk=out is not None)
     output.emit(with_history(report, history) if history else report)
 
 
 def _history(scenario: "Scenario", seed: int, replicate: int, end: float) -> "History":
     """Trace one run. This comes before the rest, so that a refusal costs none of them."""
     import abm
+    from abm.engine.people.scope import require_trackable
 
-    with at("--trace"):
-        people = scenario.initial[scenario.strata.people].sum()
-        fix = "Leave out --trace, or use a smaller --scale."
-        limits.require(people, limits.TRACKED_PEOPLE, "people to track", fix)
+    with at("--trace"), shared.progress("Tracing one run"):
+        require_trackable(scenario, "Leave out --trace, or use a smaller --scale.")
         return abm.trace(scenario, seed, replicate, end, travel=False)
 
 

@@ -1,23 +1,18 @@
 """What every command does: load a scenario, show progress, and hand over a report."""
 
-import math
 import shlex
-import sys
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
 from abm.errors import ScenarioError, positive, quoted
-from abm.progress import Progress
 from experiments.commands.process import say, show, typed_command
 from experiments.report import Report
 from experiments.report.folder import check_folder, write_folder
+from experiments.waiting import progress
 
 if TYPE_CHECKING:
     from abm import Scenario
@@ -58,58 +53,23 @@ def load_scenario(
     import abm
 
     values = parse_settings(settings)
-    scenario = abm.load(source)
-    if values:
-        scenario = scenario.with_values(values)
-    if scale is not None:
-        scenario = scenario.scaled(scale)
+    with progress("Loading the scenario"):
+        scenario = abm.load(source)
+        if values:
+            scenario = scenario.with_values(values)
+        if scale is not None:
+            scenario = scenario.scaled(scale)
     if from_dfe:
         from odecheck.reproduction import disease_free
 
-        scenario = disease_free.from_dfe(scenario)
+        with progress("Finding the DFE"):
+            scenario = disease_free.from_dfe(scenario)
     return scenario
 
 
 def end_time(scenario: "Scenario", until: float | None) -> float:
     """Return `--until`, checked, or else the scenario's duration."""
     return float(scenario.duration) if until is None else positive("--until", until)
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Progress]:
-    """Yield `advance(done, total)`, which shows the share done and the time left.
-
-    Quick work shows nothing. A terminal gets one line, redrawn; a log gets one now and then.
-    """
-    live = sys.stderr is not None and sys.stderr.isatty()
-    began = time.monotonic()
-    due = began + (0.5 if live else 2)
-    first: tuple[float, float] | None = None  # the pace leaves out compiling and resumed work
-    width = 0
-
-    def advance(done: float, total: float) -> None:
-        nonlocal due, first, width
-        now = time.monotonic()
-        if first is None or done <= 0 or done < first[1]:
-            first = now, done
-        if now < due or done >= total:
-            return
-        line = f"{label}: {math.floor(100 * done / total)}%"
-        if done > first[1]:
-            left = (total - done) * (now - first[0]) / (done - first[1])
-            line += f", {timedelta(seconds=math.ceil(min(left, 1e12)))} left"
-        if live:
-            width = max(width, len(line))
-            print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
-        else:
-            say(line)
-        due = now + (0.2 if live else min(60, max(2, (now - began) / 4)))
-
-    try:
-        yield advance
-    finally:
-        if width:
-            print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
 
 
 class Output:
@@ -130,7 +90,8 @@ class Output:
             report = replace(report, command=_repeatable(typed_command.get(), report.seed))
         try:
             if self.out is not None:
-                earlier = write_folder(report, self.out, own_folder=self.own_folder)
+                with progress("Writing the report"):
+                    earlier = write_folder(report, self.out, own_folder=self.own_folder)
                 if earlier:
                     say(f"Moved what was there before to {earlier}")
                 say(f"Wrote {self.out / 'report.html'}")

@@ -40,7 +40,6 @@ def command(
         raise ScenarioError(
             "the viewer needs the viz extra. In Fadeout's folder, run: pip install '.[viz]'"
         )
-    say("Preparing the viewer...")
     from abm.engine.seeds import choose_seed
     from experiments.viewer.server import listen, serve
     from experiments.viewer.setup import Setup, round_down
@@ -49,8 +48,11 @@ def command(
     end = shared.end_time(scenario, until)
     dt = step or round_down(end / STEPS)
     setup = Setup(scenario, choose_seed(seed), end, dt, from_dfe, shrink=scale is None)
+    for slip in scenario.slips:
+        say(f"Warning: {slip}")
     for note in setup.notes:
-        say(f"Note: {note}")
+        if note not in scenario.slips:
+            say(f"Note: {note}")
 
     def ready(address: str) -> None:
         import webbrowser
@@ -59,5 +61,5 @@ def command(
         if browser:
             threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
 
-    with listen(port) as listener:
+    with listen(port) as listener, shared.progress("Preparing the viewer"):
         serve(setup, listener, ready)

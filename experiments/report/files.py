@@ -10,18 +10,22 @@ from experiments.report import description
 from experiments.report.content import Content, Figure, Table
 from experiments.report.data import as_json, flat
 from experiments.report.page import page
+from experiments.waiting import progress
 
 
 def write_files(report: Content, folder: Path) -> None:
     """Fill an empty folder with the tables, the figures, the scenario, the JSON and the page."""
     for table in report.tables:
         _save_table(table, folder)
-    for figure in (*report.figures, *description.diagrams(report.scenario)):
-        _save_figure(figure, folder)
+    figures = (*report.figures, *description.diagrams(report.scenario))
+    for number, figure in enumerate(figures, 1):
+        with progress(f"Drawing {figure.name} ({number} of {len(figures)})"):
+            _save_figure(figure, folder)
     if report.scenario:
         (folder / "scenario.toml").write_text(report.scenario.to_toml(), encoding="utf-8")
     for name, write in report.files.items():
-        write(folder / name)
+        with progress(f"Writing {name}"):
+            write(folder / name)
     (folder / "report.json").write_text(f"{as_json(report)}\n", encoding="utf-8")
     (folder / "report.html").write_text(page(report, folder), encoding="utf-8")
 

@@ -9,16 +9,18 @@ from abm.scenario.disease import Disease, Rule
 from abm.scenario.expression import Expression
 from abm.scenario.scenario import Scenario
 
+_NO_AGENTS = "Simulate without agents."
 
-def require_room(people: float) -> None:
+
+def require_room(people: float, fix: str = _NO_AGENTS) -> None:
     """Refuse more people than can be tracked."""
-    limits.require(people, limits.TRACKED_PEOPLE, "people to track", "Simulate without agents.")
+    limits.require(people, limits.TRACKED_PEOPLE, "people to track", fix)
 
 
-def require_trackable(scenario: Scenario) -> None:
+def require_trackable(scenario: Scenario, fix: str = _NO_AGENTS) -> None:
     """Refuse, without simulating, a scenario whose people cannot be tracked or traced."""
     with at(scenario.source):
-        require_room(scenario.initial[scenario.strata.people].sum())
+        require_room(scenario.initial[scenario.strata.people].sum(), fix)
         disease = scenario.disease
         if "infectiousness" in scenario.traits and (rule := _nonlinear(disease, disease.cases)):
             raise ScenarioError(
