@@ -10,9 +10,10 @@ import threading
 import time
 from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 
+from abm import compilation
 from abm.progress import Progress
 from experiments.text import printable
 
@@ -156,7 +157,12 @@ def heartbeat() -> Iterator[None]:
         while not over.wait(BEAT):
             _display.beat(time.monotonic(), live)
 
-    with progress("Working"):
+    def watcher(begins: bool) -> None:
+        compiling.close()
+        if begins:
+            compiling.enter_context(progress("Compiling the engine, which happens once"))
+
+    with progress("Working"), ExitStack() as compiling, compilation.watch(watcher):
         _display.silent = False
         _display.phases[0].began -= time.process_time()  # the user has waited for the imports
         threading.Thread(target=beat, daemon=True).start()

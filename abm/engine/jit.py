@@ -10,7 +10,7 @@ import numba
 from numba import extending
 from numba.core import caching, compiler, serialize
 
-from abm.engine import cache
+from abm.engine import cache, pipeline
 
 # Numba's own annotations know neither these options nor that a call leaves out the context.
 _njit: Any = numba.njit
@@ -20,6 +20,7 @@ intrinsic: Any = extending.intrinsic
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Counting references to arrays costs more than an event does, so the engine never allocates.
 _NO_ALLOCATION = {"_nrt": False}
+_PART = _OPTIONS | _NO_ALLOCATION | {"no_cpython_wrapper": True, "pipeline_class": pipeline.Part}
 
 
 class _Cache(caching.NullCache):
@@ -56,20 +57,19 @@ def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk."""
-    return _cached(function, {})
+    return _cached(function, {"pipeline_class": pipeline.Compiler})
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Like `kernel`, for a function that allocates nothing."""
-    return _cached(function, _NO_ALLOCATION)
+    return _cached(function, _NO_ALLOCATION | {"pipeline_class": pipeline.Whole})
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return _njit(no_cpython_wrapper=True, **_OPTIONS, **_NO_ALLOCATION)(function)
+    return _njit(**_PART)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Like `routine`, and have it written into each caller."""
-    options = _OPTIONS | _NO_ALLOCATION
-    return _njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+    return _njit(forceinline=True, **_PART)(function)

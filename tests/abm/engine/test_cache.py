@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import abm
+from abm import compilation
 from abm.engine import cache, jit
 from abm.engine.lanes import loop
 from tests.builders import sis
@@ -56,6 +57,18 @@ def test_a_damaged_file_costs_one_compilation(folder, events, damage):
     assert abm.simulate(sis(100, 2, 5), 1, 1).n_events == events
     (path,) = folder.glob("loop*")
     assert path.read_bytes() == files[path]
+
+
+def test_a_watcher_hears_of_each_compilation_once_and_not_of_the_cache(folder):
+    part, heard = jit.routine(double), []
+
+    def whole(x):
+        return part(x) + 1
+
+    with compilation.watch(heard.append):
+        assert [jit.entry(whole)(2), jit.entry(whole)(3)] == [5, 7]
+    assert compilations() == 1
+    assert heard == [True, False]
 
 
 def test_a_full_disk_costs_only_compilations(folder, events, monkeypatch):
