@@ -93,7 +93,7 @@ def series_outside(rates: Iterable[ex.Expression], duration: float) -> Iterator[
 
 
 def missing_keys(disease: Disease, values: Values) -> Iterator[str]:
-    """Note the states that look like vectors, reservoirs or the dead, and deaths that wait."""
+    """Note states that look latent, like vectors, reservoirs or dead, and deaths that wait."""
     infections = [item for item in disease.transitions if _is_infection(item, disease)]
     groups = _groups(disease)
     if found := [s for group in groups if _like_vectors(group, infections, disease) for s in group]:
@@ -114,6 +114,12 @@ def missing_keys(disease: Disease, values: Values) -> Iterator[str]:
         yield Slip(
             f"{', '.join(found)} passes infection on but is not listed as infected, so R0 and "
             f"extinction miss it. Write {_key('infected', disease.infected, found)} in [disease]."
+        )
+    if found := _like_latent(disease, infections, values):
+        yield Slip(
+            f"{', '.join(found)} looks latent but is not listed as infected, so falling ill counts "
+            "as an import, and R0 and extinction miss those still to fall ill. Write "
+            f"{_key('infected', disease.infected, found)} in [disease]."
         )
     if found := _like_the_dead(disease):
         yield Slip(
@@ -167,6 +173,20 @@ def _like_reservoir(
         and not needs_cases(item.rate, others, values)
         for item in infections
     )
+
+
+def _like_latent(disease: Disease, infections: Sequence[Transition], values: Values) -> list[str]:
+    """Return the uninfected states that meeting cases leads to, and that lead on to illness."""
+    changes = [i for i in disease.transitions if i.kind == "change"]
+    unaided = [item for item in changes if not _counts(item.rate)]
+    at_risk = {state for item in infections for state in item.sources}
+    met = [i for i in changes if not at_risk & {*i.sources} and i.target not in disease.infected]
+    after = {item.target for item in met if needs_cases(item.rate, disease.infected, values)}
+    before, infected = {*disease.infected}, {*disease.infected}
+    for _ in disease.states if after else ():
+        after |= {i.target for i in unaided if after & {*i.sources}} - infected
+        before |= {s for i in unaided if i.target in before for s in i.sources if s in after}
+    return [state for state in disease.states if state in before - infected]
 
 
 def _like_the_dead(disease: Disease) -> list[str]:

@@ -109,7 +109,7 @@ class Analysis:
     def _invasion(self, theory: Invasion) -> None:
         r0, period = theory.r0, getattr(theory, "period", None)
         name = f"The periodic R0, over a period of {period:g}, is" if period else "R0 ="
-        value = "infinity (some cases stay infectious for ever)" if math.isinf(r0) else f"{r0:.7g}"
+        value = "infinity (while cases are few, some never end)" if math.isinf(r0) else f"{r0:.7g}"
         left_out = {"imports": theory.imports, "interventions": self.scenario.interventions}
         without = " or ".join(word for word, present in left_out.items() if present)
         self.findings.append(f"{name} {value}{f', without {without}' * bool(without)}.")

@@ -11,6 +11,7 @@ from odecheck.epidemic.prospect import FEW, VANISHED, Prospect, prospect
 from odecheck.ode.breakpoints import breakpoints
 from odecheck.ode.integration import Integrator, OutOfWork, Step
 from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.premises import require_listed
 
 _LONGEST = 1e4  # durations, or lifetimes at the slowest rate: an outbreak that lasts is endless
 _SHARE = 0.3  # of an integration's usual budget
@@ -47,6 +48,7 @@ class _Ending:
         self._integrator, field = integrator, integrator.field
         self._scenario = scenario = field.scenario
         if scenario.last_import == math.inf:
+            require_listed(field, 1.0 * scenario.initial * ~scenario.strata.infected)
             raise self.refusal("cases go on being imported")
         self._infected = scenario.strata.infected
         self._exposed = field.source[field.infection & (field.source >= 0)]

@@ -10,6 +10,7 @@ from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import settle, slowest_rate, tallies, without_tallies
+from odecheck.reproduction.premises import require_listed
 from odecheck.reproduction.susceptibles import NoEquilibrium, with_cases, without_cases
 from odecheck.scope import warn_of_interventions
 
@@ -33,7 +34,8 @@ def disease_free_state(field: MeanField, start: np.ndarray | None = None) -> np.
     """Return the DFE [stratum] of some equations, from `start` or else the scenario's own."""
     scenario = field.scenario
     counts = without_cases(scenario, scenario.initial if start is None else start, field)
-    field, living = without_tallies(field).without_infection(), scenario.strata.living
+    whole, living = field, scenario.strata.living
+    field = without_tallies(field).without_infection()
     if field.timed:
         raise NoEquilibrium(
             f"{scenario.source}: the rates of the uninfected change with time, so there is no "
@@ -45,6 +47,7 @@ def disease_free_state(field: MeanField, start: np.ndarray | None = None) -> np.
     if found is None or (people and not found[living].any()):
         raise unsettled(scenario, found is not None)
     field.check(found, when="at the disease-free equilibrium")
+    require_listed(whole, found, held=True)
     return found
 
 

@@ -90,11 +90,19 @@ def require_premises(
     field: MeanField, counts: np.ndarray, reached: np.ndarray, time: float = 0.0
 ) -> None:
     """Refuse a disease-free state at which the next-generation matrix would miss infections."""
-    scenario = field.scenario
     if jumps(field, counts, reached, time):
-        raise no_slope(scenario)
+        raise no_slope(field.scenario)
+    require_listed(field, counts, time)
+
+
+def require_listed(
+    field: MeanField, counts: np.ndarray, time: float = 0.0, held: bool = False
+) -> None:
+    """Refuse a state that brings cases but is not `infected`; with `held`, if anyone is in it."""
+    scenario = field.scenario
     for state, infects in unlisted(field, counts, time):
-        if infects and _can_fill(field, counts, state, time):
+        empty = held and not counts[scenario.strata.within([state])].any()
+        if infects and not empty and _can_fill(field, counts, state, time):
             raise ScenarioError(
                 f"{scenario.source}: people in {state!r} become or cause cases when there is no "
                 "other case, so R0 would miss those. Add it to disease.infected."

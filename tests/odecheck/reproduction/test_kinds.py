@@ -147,6 +147,13 @@ def test_an_unlisted_latent_state_is_named_wherever_the_cases_start(initial):
         odecheck.r0(case("unlisted-latent").with_values(values))
 
 
+@pytest.mark.parametrize("analysis", ["dfe", "from_dfe", "final_size", "equilibria"])
+def test_people_in_an_unlisted_latent_state_are_not_free_of_the_disease(analysis):
+    assert '`infected = ["I", "E"]`' in case("unlisted-latent").slips[0]
+    with pytest.raises(abm.ScenarioError, match="people in 'E' become or cause cases"):
+        getattr(odecheck, analysis)(case("unlisted-latent"))
+
+
 def test_relapse_and_an_unlisted_reservoir_are_named():
     transitions = ["S -> I : I / N", "I -> R : 1", "R -> I : 0.1 + 0.1 * I / N"]
     with pytest.raises(abm.ScenarioError, match="'R'"):
