@@ -383,6 +383,10 @@ class Scenario:
             raise ScenarioError(f"the scale {quoted(factor)} cannot be used. Make it more than 0.")
         return self._changed(self._data | {"scale": self.scale * float(factor)})
 
+    def with_duration(self, duration: float) -> "Scenario":
+        """Return a copy that ends at another time."""
+        return self._changed(self._data | {"duration": duration})
+
     def starting_from(self, counts: ArrayLike) -> "Scenario":
         """Return a copy that starts with these people in each stratum, rounded by residence."""
         amounts = np.maximum(np.asarray(counts, dtype=float).reshape(self.strata.size), 0)

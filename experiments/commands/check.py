@@ -37,15 +37,13 @@ def command(
 
     Exits with 0 for a pass, 1 for a failure and 3 if it is inconclusive.
     """
-    from abm import Scenario
     from experiments.findings.check import verdict_report
     from odecheck.verdict.validate import BUDGET, validate
 
     output = shared.Output(out, as_json)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     if until is not None:
-        data = scenario.to_dict() | {"duration": shared.end_time(scenario, until)}
-        scenario = Scenario(data, scenario.source, (), scenario.notes, scenario.table_hashes)
+        scenario = scenario.with_duration(shared.end_time(scenario, until))
     hidden = shared.parse_settings(agent_settings, "--set-agents")
     with shared.progress("Checking") as advance:
         verdict = validate(

@@ -106,7 +106,8 @@ class Analysis:
                 "between people are beyond the ODE: run the agents to see their effect."
             )
 
-    def _invasion(self, theory: Invasion) -> None:
+    def labelled_r0(self, theory: Invasion) -> None:
+        """Add R0, with what it includes and leaves out."""
         r0, period = theory.r0, getattr(theory, "period", None)
         name = f"The periodic R0, over a period of {period:g}, is" if period else "R0 ="
         value = "infinity (while cases are few, some never end)" if math.isinf(r0) else f"{r0:.7g}"
@@ -114,6 +115,10 @@ class Analysis:
         without = " or ".join(word for word, present in left_out.items() if present)
         self.findings.append(f"{name} {value}{f', without {without}' * bool(without)}.")
         self._meaning(theory)
+
+    def _invasion(self, theory: Invasion) -> None:
+        self.labelled_r0(theory)
+        r0, period = theory.r0, getattr(theory, "period", None)
         growth, marginal = theory.growth_rate, abs(r0 - 1) < 1e-9
         self.data |= {"r0": r0, "stable": None if marginal else r0 < 1, "growth_rate": growth}
         self.data |= {"period": period, "imports": theory.imports}

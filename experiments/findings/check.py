@@ -6,8 +6,10 @@ from functools import partial
 import pandas as pd
 
 from abm import Estimate
+from experiments.findings.analyze import Analysis
 from experiments.plots.verdict import plot_comparison, plot_offspring
 from experiments.report import Figure, Report, Status, Table
+from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.verdict.bands import BAND
 from odecheck.verdict.comparison import FALSE_FAILURE, Outcome, Part
 from odecheck.verdict.validate import Verdict
@@ -23,15 +25,30 @@ def verdict_report(verdict: Verdict, hidden: Mapping[str, object] | None = None)
         f"All {len(values):,} intervals hold together with a chance of {1 - FALSE_FAILURE:.0%}. "
         "A value passes if its interval lies within the tolerance of the theory. Of a long "
         "comparison only the worst values are shown; --out saves them all.",
-        *(f"{p.name} does not apply. {p.method}" for p in verdict.parts if not p.comparisons),
+        *(
+            f"{part.name} {'is inconclusive' if part.unfinished else part.outcome}. {part.method}"
+            for part in verdict.parts
+            if not part.comparisons
+        ),
         *verdict.notes,
     ]
     if hidden:
         changes = ", ".join(f"{name} = {value}" for name, value in hidden.items())
         notes.insert(0, f"The agents were given {changes}, and the theory was not.")
+    theory, offspring = Analysis(verdict.scenario), verdict.parts[1]
+    if offspring.comparisons:
+        invasion = NextGeneration(verdict.scenario)
+        theory.labelled_r0(invasion)
+        theory.data["r0"] = invasion.r0
+    paragraphs = (
+        _finding(verdict),
+        " ".join(theory.findings),
+        offspring.remark and f"Warning: {offspring.remark}",
+        f"At the real size: {' '.join(verdict.real_size.remarks)}",
+    )
     return Report(
         f"Agents against theory: {verdict.scenario.title or verdict.scenario.source}",
-        f"{_finding(verdict)}\n\nAt the real size: {' '.join(verdict.remarks)}",
+        "\n\n".join(filter(None, paragraphs)),
         tables=[
             *(_table(part) for part in verdict.parts if part.comparisons),
             Table("comparisons", "Every value compared", values, show=False),
@@ -42,7 +59,9 @@ def verdict_report(verdict: Verdict, hidden: Mapping[str, object] | None = None)
             "passed": verdict.passed,
             "outcome": verdict.outcome,
             "parts": {part.name: part.outcome for part in verdict.parts},
-            "real_size": verdict.remarks,
+            "real_size": verdict.real_size.remarks,
+            "r0_at_odds": offspring.remark or None,
+            **theory.data,
             "events": verdict.events,
             "budget": verdict.budget,
         },
@@ -59,7 +78,7 @@ def _finding(verdict: Verdict) -> str:
     if verdict.outcome == Outcome.FAIL:
         return f"FAIL. The agents disagree with the theory ({parts})."
     return (
-        f"INCONCLUSIVE. Nothing failed, but some intervals reach past their tolerance ({parts}). "
+        f"INCONCLUSIVE. Nothing failed, but not everything is shown to be in tolerance ({parts}). "
         "Raise --budget."
     )
 

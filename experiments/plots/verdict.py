@@ -7,6 +7,7 @@ import numpy as np
 
 from abm import ScenarioError
 from experiments.plots import style
+from experiments.plots.live import UNITS
 from odecheck.ode.linear_noise import linear_noise
 from odecheck.verdict.bands import BAND, Ensemble
 from odecheck.verdict.offspring import BY_SEED, SEEDED
@@ -29,11 +30,13 @@ def plot_comparison(ensemble: Ensemble) -> list["Axes"]:
     states = [state for state in scenario.states if state in chosen[:MOST_COLUMNS]]
     columns = 3 if len(places) == 1 and len(states) > 4 else len(states)
     panels = style.panels(len(places) * len(states), columns, size=(max(3, 8 / columns), 2.6))
-    deviation = _noise(ensemble)
+    deviation, before = _noise(ensemble), ""
     for number, ax in enumerate(panels):
         place, state = places[number // len(states)], states[number % len(states)]
         _draw_panel(ax, ensemble, deviation, place, state)
-        ax.set_ylabel("People" * (number % columns == 0))
+        unit = UNITS[scenario.disease.species[state]]
+        ax.set_ylabel(unit * (number % columns == 0 or unit != before))
+        before = unit
         ax.set_xlabel(style.time_label(scenario) * (number >= len(panels) - columns))
     figure = panels[0].figure
     figure.legend(
@@ -43,7 +46,7 @@ def plot_comparison(ensemble: Ensemble) -> list["Axes"]:
         frameon=False,
         fontsize=9,
     )
-    title = f"{ensemble.runs} runs of {scenario.initial.sum():,} people"
+    title = f"{ensemble.runs} runs of {scenario.initial[scenario.strata.people].sum():,} people"
     figure.suptitle(title, fontsize=11)
     return panels
 
@@ -86,7 +89,7 @@ def _draw_panel(
 
 
 def plot_offspring(verdict: Verdict, ax: "Axes | None" = None) -> "Axes":
-    """Draw the measured offspring of a case, for R0 and for each city, over the theory's."""
+    """Draw the measured offspring, for R0 and each city and kind of case, over the theory's."""
     rows = verdict.to_frame()
     rows = rows[rows["comparison"].isin(["R0", BY_SEED])]
     many, places = len(rows) > 6, np.arange(len(rows))

@@ -19,6 +19,7 @@ FIRST_RISK, SECOND_RISK = 0.9 * FALSE_FAILURE / 3, 0.1 * FALSE_FAILURE / 3
 
 # Runs are sized so that a mean this many standard errors off still has its interval in tolerance.
 MARGIN = 3.5
+NARROW = 1.5  # a failure within this many half widths may be luck, and is tried afresh
 
 
 class Outcome(StrEnum):
@@ -119,6 +120,12 @@ class Comparison:
         """The worst verdict on any value."""
         return overall(self.outcomes.tolist())
 
+    @property
+    def fails_clearly(self) -> bool:
+        """Whether some value fails by more than bad luck can account for."""
+        gap = np.abs(self.measured - self.theory)
+        return bool((gap - NARROW * self.half_width > self.allowance).any())
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each value."""
         least = np.where(self.theory >= 0, 0.0, -np.inf)  # all but the exponent are counts
@@ -145,15 +152,23 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Part:
-    """One of the three parts: what was compared, how, and the events that it took."""
+    """One of the three parts: what was compared, how, and the events that it took.
+
+    It is `unfinished` if the budget ran out before it could compare anything. `remark` is what a
+    reader must know beside its outcome.
+    """
 
     name: str
     method: str
     comparisons: tuple[Comparison, ...] = ()
     events: int = 0
     ensemble: Ensemble | None = None
+    remark: str = ""
+    unfinished: bool = False
 
     @property
     def outcome(self) -> Outcome:
         """The worst verdict on any comparison."""
+        if self.unfinished:
+            return Outcome.INCONCLUSIVE
         return overall(comparison.outcome for comparison in self.comparisons)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from odecheck.epidemic.waves import troughs
 from odecheck.ode.trajectory import solve
 from odecheck.verdict.bands import Ensemble
 from odecheck.verdict.comparison import Comparison, Part, half_widths, standard_errors
 from odecheck.verdict.plan import (
     CHECKPOINTS,
     RUNS,
-    SHRINK,
-    SMALL_RUNS,
+    SMALL_CITY,
     Plan,
     cases_in,
     make_plan,
@@ -30,6 +30,9 @@ _BETWEEN = 10  # times that are recorded for the figure, for each that is compar
 def check_limit(trial: Trial) -> Part:
     """Hold the mean to the ODE by an equivalence test, and measure how fast runs approach it."""
     plan = make_plan(trial)
+    if plan.crowd < 1:
+        why = f"The budget covers only {plan.scale:g} times the real size, too little to compare."
+        return Part(NAME, why, events=plan.events, unfinished=True)
     scenario, risk = plan.trial.theory, trial.risk / 2
     times = np.linspace(0, plan.end, _BETWEEN * CHECKPOINTS + 1)
     compared = slice(_BETWEEN, None, _BETWEEN)
@@ -37,8 +40,8 @@ def check_limit(trial: Trial) -> Part:
     expected, sample = observed(ode)[compared], observed(runs)[:, compared]
     tolerance = tolerances(scenario, observed(ode))
 
-    small = plan.trial.scaled(1 / SHRINK)
-    small_runs = small.simulate("trajectory, small", SMALL_RUNS, times[compared])
+    small = plan.trial.scaled(1 / plan.shrink)
+    small_runs = small.simulate("trajectory, small", plan.small_runs, times[compared])
     small_path = observed(solve(small.theory, times))
     small_gaps = observed(small_runs) - small_path[compared]
 
@@ -63,11 +66,11 @@ def check_limit(trial: Trial) -> Part:
         )
     ]
     if np.ptp(sample, axis=0).any() and np.ptp(small_gaps, axis=0).any():
-        gaps = (sample - expected) / tolerance, SHRINK * small_gaps / tolerance
+        gaps = (sample - expected) / tolerance, plan.shrink * small_gaps / tolerance
         early = _before_regrowth(cases_in(scenario, small_path[:, -1])) // _BETWEEN
         # The total over cities is left out, because their biases add up in it.
         kept = np.s_[:, : max(early, 1), : len(scenario.cities)]
-        comparisons.append(_exponent(gaps[0][kept], gaps[1][kept], risk, plan.sound))
+        comparisons.append(_exponent(gaps[0][kept], gaps[1][kept], risk, plan))
     events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
     return Part(NAME, _method(plan), tuple(comparisons), events, Ensemble.of(runs, ode))
 
@@ -77,32 +80,33 @@ def _before_regrowth(cases: np.ndarray) -> int:
 
     After that many runs are extinct, and their distance no longer falls as a power of N.
     """
-    fewest = np.minimum.accumulate(cases)
-    regrown = (fewest < min(_FEW_CASES, cases[0])) & (cases > 2 * fewest)
-    return int(np.append(regrown, True).argmax()) - 1
+    few = min(_FEW_CASES, cases[0])
+    deep = (t.risen for t in troughs(cases, fall=1, rise=2) if cases[t.bottom] < few)
+    return next(deep, len(cases)) - 1
 
 
-def _exponent(large: np.ndarray, small: np.ndarray, risk: float, sound: bool) -> Comparison:
+def _exponent(large: np.ndarray, small: np.ndarray, risk: float, plan: Plan) -> Comparison:
     """Compare the runs' distances from the ODE, per head, at two sizes."""
     distances = [np.sqrt((gaps**2).mean(axis=(1, 2, 3))) for gaps in (large, small)]
-    exponent = math.log(distances[0].mean() / distances[1].mean(), SHRINK)
+    exponent = math.log(distances[0].mean() / distances[1].mean(), plan.shrink)
     error = math.sqrt(sum(d.var(ddof=1) / len(d) / d.mean() ** 2 for d in distances))
     return Comparison.of(
         "Distance from the ODE",
         ["exponent of N"],
         EXPONENT,
         exponent,
-        standard_errors(RUNS, risk) * error / math.log(SHRINK),
+        standard_errors(RUNS, risk) * error / math.log(plan.shrink),
         EXPONENT_TOLERANCE,
-        EXPONENT_TOLERANCE if sound else math.inf,
+        EXPONENT_TOLERANCE if plan.sound and plan.crowd >= 2 * SMALL_CITY else math.inf,
     )
 
 
 def _method(plan: Plan) -> str:
     scenario = plan.trial.theory
+    people = scenario.initial[scenario.strata.people].sum()
     text = (
-        f"{RUNS} runs at {plan.scale:g} times the real size ({scenario.initial.sum():,} people at "
-        f"the start) and {SMALL_RUNS} runs {SHRINK} times smaller, to t = {plan.end:g}"
+        f"{RUNS} runs at {plan.scale:g} times the real size ({people:,} people at the start) "
+        f"and {plan.small_runs} runs {plan.shrink} times smaller, to t = {plan.end:g}"
         + (f"; {plan.cut}" if plan.cut else "")
         + ". Counts are scaled to the real size."
     )

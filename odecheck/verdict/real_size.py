@@ -7,6 +7,7 @@ import numpy as np
 
 from abm.estimates import Estimate, mean, wilson
 from abm.results.runs import Runs
+from odecheck.epidemic.waves import troughs
 from odecheck.ode.trajectory import Solution, solve
 from odecheck.verdict.bands import BAND, Ensemble
 from odecheck.verdict.plan import cases_in
@@ -59,12 +60,10 @@ def _from_the_ode(ode: Solution) -> Iterator[str]:
             f"The ODE's outbreak is certain and on time, but it grows from few cases "
             f"({_amount(cases[first])}), so chance decides whether and when a real one takes off."
         )
-    since = np.maximum.accumulate(cases)
     later = np.maximum.accumulate(cases[::-1])[::-1]
-    troughs = np.flatnonzero((cases < FEW_CASES) & (np.minimum(since, later) > 10 * cases))
-    troughs = troughs[(later[troughs] >= 1) & (cases[troughs] > 0)]
-    if len(troughs):
-        low = troughs[cases[troughs].argmin()]
+    bottoms = [trough.bottom for trough in troughs(cases, fall=10, rise=10)]
+    if deep := [at for at in bottoms if 0 < cases[at] < FEW_CASES and later[at] >= 1]:
+        low = min(deep, key=lambda at: cases[at])
         fate = "needs a new introduction" if cases[low] < 1 else "may never come"
         yield (
             f"The ODE falls to {_amount(cases[low])} cases at t = {times[low]:.4g} and comes back "
@@ -105,7 +104,7 @@ def _mean_and_spread(runs: Runs, ode: Solution) -> Iterator[str]:
         what, sample, expected = "cases", cases_in(scenario, sample), cases_in(scenario, expected)
     else:
         state = int(sample.std(axis=0).max(axis=0).argmax())
-        what = f"people in {scenario.states[state]}"
+        what = f"{scenario.disease.species[scenario.states[state]]} in {scenario.states[state]}"
         sample, expected = sample[..., state], expected[:, state]
     at = int(np.abs(sample.mean(axis=0) - expected).argmax())
     # The time is the worst of many, so its interval is one of as many that hold together.

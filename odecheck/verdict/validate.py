@@ -14,17 +14,18 @@ from abm.errors import quoted
 from abm.progress import Progress
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
-from odecheck.verdict.comparison import SECOND_RISK, Outcome, Part, overall
+from odecheck.verdict.comparison import SECOND_RISK, Comparison, Outcome, Part, overall
 from odecheck.verdict.imports import has_imports, without_imports
 from odecheck.verdict.limit import check_limit
 from odecheck.verdict.offspring import check_offspring
 from odecheck.verdict.real_size import RealSize, examine_real_size
 from odecheck.verdict.settling import check_settling
+from odecheck.verdict.threshold import check_threshold
 from odecheck.verdict.trial import Trial
 
 BUDGET = 4e8
 SMALLEST_BUDGET = 1e6
-_SHARES = (0.17, 0.25, 0.48, 0.1)  # of the budget: the three parts, then the real size
+_SHARES = (0.17, 0.25, 0.02, 0.46, 0.1)  # of the budget, in the order that `validate` spends it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +33,8 @@ class Verdict(Result):
     """What `validate` found.
 
     `outcome` is "pass", "fail" or "inconclusive". Each of `parts` has a `name`, an `outcome` and
-    its `method` in words. `remarks` say where the ODE misleads at the real size, and `notes` what
-    was left out.
+    its `method` in words. `remarks` say where R0 or the ODE misleads at the real start and size,
+    and `notes` what was left out.
     """
 
     seed: int = field(kw_only=True)
@@ -53,8 +54,8 @@ class Verdict(Result):
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        """Sentences on where the ODE misleads at the scenario's real size."""
-        return self.real_size.remarks
+        """Sentences on where the ODE or R0 misleads at the scenario's real size and start."""
+        return (*(part.remark for part in self.parts if part.remark), *self.real_size.remarks)
 
     @property
     def events(self) -> int:
@@ -71,7 +72,8 @@ class Verdict(Result):
             for p in self.parts
             for comparison in p.comparisons
         ]
-        frame = pd.concat(frames, ignore_index=True)
+        empty = Comparison.of("", [], [], [], [], []).to_frame().assign(part="")
+        frame = pd.concat(frames or [empty], ignore_index=True)
         return frame[["part", *frame.columns[:-1]]]
 
     def __bool__(self) -> bool:
@@ -105,7 +107,7 @@ def validate(
     A correct simulator fails with a chance of at most 1%.
 
     Args:
-        scenario: What the theory is derived from.
+        scenario: What the theory is derived from: a scenario, a path or a shipped name.
         seed: Drawn and recorded if not given. It fixes the verdict on any machine.
         agents: Another scenario for the agents to follow, with the same cities, states and
             round trips, to see whether the check would notice the difference.
@@ -143,34 +145,36 @@ def validate(
     if scenario.interventions or agents.interventions:
         steady = alike.changed(lambda one: one.without("interventions"))
         notes.append("The DFE and R0 leave out the interventions. The trajectory has them.")
+    as_written = steady.theory  # R0 is read from this, as `r0` would, and so is any refusal
     if has_imports(steady.theory) or has_imports(steady.agents):
         steady = steady.changed(without_imports)
         notes.append("The DFE and R0 leave out imported infection. The trajectory has it.")
 
-    parts = (
-        decide(check_settling, meter.begin(steady, _SHARES[0])),
-        decide(check_offspring, meter.begin(steady, _SHARES[1])),
-        decide(check_limit, meter.begin(alike, _SHARES[2])),
-    )
-    real_size = examine_real_size(meter.begin(real, _SHARES[3]))
+    settling = decide(check_settling, meter.begin(steady, _SHARES[0]))
+    offspring = decide(check_offspring, meter.begin(replace(steady, theory=as_written), _SHARES[1]))
+    offspring = check_threshold(offspring, meter.begin(steady, _SHARES[2]))
+    parts = (settling, offspring, decide(check_limit, meter.begin(alike, _SHARES[3])))
+    real_size = examine_real_size(meter.begin(real, _SHARES[4]))
     meter.add(budget)
     return Verdict(budget, parts, real_size, scenario=scenario, seed=real.seed, notes=tuple(notes))
 
 
 def decide(check: Callable[[Trial], Part], trial: Trial) -> Part:
-    """Run a part and, if it is inconclusive, run it afresh and larger.
+    """Run a part and, if it is inconclusive or fails narrowly, run it afresh and larger.
 
-    A pilot can understate the spread. The second attempt takes what is left of the budget or,
-    if that would not make it larger, twice the budget.
+    A pilot can understate the spread, and a true fault shows more plainly in more runs. The second
+    attempt takes what is left of the budget or, if that would not make it larger, twice the budget.
     """
     first = check(trial)
-    if first.outcome != Outcome.INCONCLUSIVE:
+    doubtful = first.outcome in (Outcome.INCONCLUSIVE, Outcome.FAIL)
+    if not doubtful or any(comparison.fails_clearly for comparison in first.comparisons):
         return first
     spare = trial.budget - first.events
     spare = spare if spare >= first.events else 2 * trial.budget
     seed, effort = derive(trial.seed, "second attempt"), spare / max(first.events, 1)
     second = check(replace(trial, seed=seed, budget=spare, risk=SECOND_RISK, effort=effort))
-    method = f"{second.method} A first, smaller attempt was inconclusive."
+    how = "failed narrowly" if first.outcome == Outcome.FAIL else "was inconclusive"
+    method = f"{second.method} A first, smaller attempt {how}."
     return replace(second, method=method, events=first.events + second.events)
 
 
@@ -199,6 +203,7 @@ def _require_same_strata(theory: Scenario, agents: Scenario) -> None:
         ("age groups", theory.ages == agents.ages),
         ("states or stages", theory.disease.compartments == agents.disease.compartments),
         ("infected states", theory.infected == agents.infected),
+        ("species", theory.disease.species == agents.disease.species),
         ("round trips", np.array_equal(ours.pair_location, theirs.pair_location)),
         ("round trips", np.array_equal(ours.pair_residence, theirs.pair_residence)),
         ("scale", theory.scale == agents.scale),

@@ -5,11 +5,12 @@ import pytest
 
 import abm
 from experiments.cli import invoke
+from experiments.findings.check import verdict_report
 from experiments.plots.verdict import plot_comparison
 from experiments.studies import ode_limit
-from odecheck import solve
+from odecheck import solve, validate
 from odecheck.verdict.bands import Ensemble
-from tests.builders import build
+from tests.builders import build, case
 
 QUICK = ["check", "sir", "--seed", "1", "--budget", "3e7"]
 
@@ -68,3 +69,26 @@ def test_until_keeps_the_notes_on_a_scenarios_tables(answer, tmp_path):
     path = tmp_path / "s.toml"
     path.write_text('duration = 9\n[disease]\nstates = ["S"]\n[tables]\ncities = "towns.csv"')
     assert "mayor" in " ".join(answer("check", str(path), "--until", 1, "--seed", 1)["notes"])
+
+
+def test_another_end_drops_a_note_that_it_makes_untrue():
+    assert case("calendar-years").notes
+    assert not case("calendar-years").with_duration(1965).notes
+
+
+def test_r0_says_what_it_includes_and_when_runs_are_at_odds_with_it():
+    report = verdict_report(validate(case("doses-a-day"), seed=1, budget=2e7))
+    assert report.data["r0_includes"] == {"V": pytest.approx(1)}
+    assert report.data["r_at_start"] == pytest.approx(3)
+    assert "100% in V" in report.finding
+    assert "Warning: R0 is 0, yet" in report.finding
+
+
+def test_the_figure_tells_people_from_vectors():
+    from matplotlib import pyplot
+
+    scenario = case("incubating-mosquitoes").with_duration(1)
+    panels = plot_comparison(Ensemble.of(abm.simulate(scenario, 20, seed=1), solve(scenario)))
+    assert [ax.get_ylabel() for ax in panels] == ["People", "", "", "Vectors", "", ""]
+    assert panels[0].figure.get_suptitle() == "20 runs of 10,000 people"
+    pyplot.close(panels[0].figure)

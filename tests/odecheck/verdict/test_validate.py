@@ -6,34 +6,19 @@ import pytest
 import abm
 import odecheck
 from abm.scenario.files import shipped
+from odecheck.verdict.comparison import FIRST_RISK, SECOND_RISK, Comparison, Part
 from odecheck.verdict.imports import has_imports, without_imports
 from odecheck.verdict.limit import check_limit
 from odecheck.verdict.offspring import check_offspring
+from odecheck.verdict.plan import make_plan
 from odecheck.verdict.settling import check_settling
-from odecheck.verdict.trial import Trial
+from odecheck.verdict.validate import decide
 from tests.builders import build, sis, town
-
-QUICK = 2e7
-
-
-def trial(theory, agents=None, budget=QUICK):
-    return Trial(theory, agents or theory, 1, budget, None, lambda events: None)
+from tests.odecheck.verdict.trials import QUICK, failures, misreading, trial
 
 
 def outcomes(verdict):
     return [part.outcome for part in verdict.parts]
-
-
-def failures(part):
-    frames = [comparison.to_frame().query("verdict == 'fail'") for comparison in part.comparisons]
-    return {row for frame in frames for row in zip(frame.comparison, frame.quantity, strict=True)}
-
-
-def misreading(scenario, right, wrong):
-    data = scenario.to_dict()
-    lines = data["disease"]["transitions"]
-    lines[:] = [line.replace(right, wrong) for line in lines]
-    return abm.Scenario.from_dict(data)
 
 
 @pytest.fixture(scope="module")
@@ -204,6 +189,45 @@ def test_bad_arguments_are_refused(two_cities):
         odecheck.validate(two_cities, agents=sis(10, 2, 1))
     with pytest.raises(abm.ScenarioError, match="not a scenario"):
         odecheck.validate(two_cities, agents=3)
+
+
+def test_a_name_or_a_path_will_do(tmp_path):
+    (path := tmp_path / "copy.toml").write_text(abm.load("sir").to_toml())
+    assert odecheck.validate("sir", 1, agents=path, budget=1e6).scenario == abm.load("sir")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "outcome"),
+    [(1.2, 0, "pass"), (1.2, 1.2, "fail"), (1.6, 0, "fail"), (0.5, 9, "pass")],
+)
+def test_a_narrow_failure_is_tried_afresh_and_a_clear_one_stands(first, second, outcome):
+    gaps = {FIRST_RISK: first, SECOND_RISK: second}
+
+    def check(attempt):
+        return Part("x", "", (Comparison.of("x", ["x"], 0, gaps[attempt.risk], 1, 5),), 10)
+
+    assert decide(check, trial(sis(10, 2, 1))).outcome == outcome
+
+
+def ring(cities, people, transitions, **keys):
+    places = {
+        f"c{n}": {"population": people, "initial": {"I": 5 * (n == 0)}} for n in range(cities)
+    }
+    routes = [
+        {"from": f"c{n}", "to": f"c{(n + step) % cities}", "rate": 0.005, "return": 0.5}
+        for n in range(cities)
+        for step in (1, cities // 3)
+    ]
+    return build("SEIR", "EI", transitions, places, routes=routes, **keys)
+
+
+def test_the_small_runs_of_many_cities_keep_enough_cases_in_each():
+    lines = ["S -> E : 0.5 * I / N", "E -> I : 0.3", "I -> R : 0.2"]
+    many = trial(ring(30, 1000, lines, duration=150), budget=1.8e7)
+    plan = make_plan(many)
+    small = plan.trial.scaled(1 / plan.shrink).theory
+    assert small.strata.by_location(small.initial)[:, 1:3].sum(axis=1).min() >= 12
+    assert check_limit(many).comparisons[-1].outcome == "pass"
 
 
 @pytest.mark.slow
