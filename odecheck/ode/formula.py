@@ -48,7 +48,7 @@ class Formula:
         self._steps: list[tuple[int, Function, tuple[int, ...]]] = []
         self.reads: list[np.ndarray] = []
         self._add(node)
-        self.constant = ex.is_constant(node)
+        self.constant, self.timed = ex.is_constant(node), ex.is_timed(node)
 
     def _add(self, node: ex.Expression) -> int:
         if node in self._slots:

@@ -30,7 +30,9 @@ class MeanField:
     """The ODE `dx/dt = stoichiometry @ flows(x, t)`, with x the people in each stratum.
 
     `source`, `target`, `transition` (each -1 for none), `infection` and `city` have an entry a
-    flow. Interventions are not applied: pass the `values` that hold. With `isolated`, nobody
+    flow. It is `timed` if a rate in use changes with time.
+
+    Interventions are not applied: pass the `values` that hold. With `isolated`, nobody
     travels or mixes with another city. `rates`, `flows`, `derivative` and `slopes` also take x
     as [batch, stratum], which they need if `values` is a batch, and then t as [batch, 1].
     """
@@ -69,6 +71,7 @@ class MeanField:
             for group, bound in self._bound
             if not group.formula.constant and weight[group.span].any()
         ]
+        self.timed = any(group.formula.timed for group, _ in self._varying)
 
     def with_values(self, values: Values) -> "MeanField":
         """Return the same equations at other values, which is quicker than deriving them."""
@@ -106,11 +109,6 @@ class MeanField:
     def varying(self) -> list[ex.Expression]:
         """The rates in use that depend on counts or on time."""
         return [group.rate for group, _ in self._varying]
-
-    @property
-    def timed(self) -> bool:
-        """Whether a rate in use changes with time."""
-        return any(map(ex.is_timed, self.varying))
 
     @property
     def linear(self) -> bool:

@@ -1,6 +1,7 @@
 """Facts that need no reference, on generated models."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -94,7 +95,12 @@ def the_final_size_is_where_a_long_solution_ends(keys, _):
     scenario = abm.Scenario.from_dict(keys)
     whole = answer(odecheck.final_size, scenario)
     end = 2 * whole.until if whole else 4000
-    long = odecheck.solve(scenario, [end / 2, end])
+    try:
+        long = odecheck.solve(scenario, [end / 2, end])
+    except abm.ScenarioError as error:  # the people die out, and Iv / N has no bound
+        time = float(re.search(r"past t = (\S+)\. .*without bound", str(error))[1])
+        assert odecheck.solve(scenario, 0.9 * time).by_stratum[0, scenario.strata.living].sum() < 1
+        return
     half, total = long.infections.sum(axis=1)
     if whole:
         assert whole.infections == pytest.approx(total, rel=1e-5, abs=1e-6)
