@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 
 from abm import limits
 from abm.engine import ledger as book
+from abm.engine.averaged.advice import method_notes
+from abm.engine.averaged.outputs import Moments
 from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch
 from abm.engine.seeds import choose_seed, whole_number
-from abm.errors import ScenarioError, unknown
+from abm.methods import require_method
 from abm.progress import Progress
 from abm.results.columns import Columns
 from abm.results.runs import Runs, Summary
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 
-METHODS = ("exact", "leap")
 _SUMMARY_CELLS = 2_000_000  # in one batch's outputs
 
 
@@ -48,7 +49,8 @@ def simulate(
         times: When to record; the runs end at the last. One number is that one time.
         workers: Threads; by default one for each core.
         until: In place of `times`, record 101 times up to this; by default up to the duration.
-        method: "exact", or "leap" for tau-leaping, which is approximate.
+        method: "exact"; or, approximately, "leap" for tau-leaping, or "averaged" to spread the
+            uninfected over places by their settled shares in place of simulating their trips.
         agents: Track every person, and count them. The result is the same.
         stop_at_extinction: End a run once nothing is infected and no infection can be imported.
         first_replicate: The number of the first run.
@@ -102,7 +104,8 @@ def summarise(
         times: When to record; the runs end at the last. One number is that one time.
         workers: Threads; by default one for each core.
         until: In place of `times`, record 101 times up to this; by default up to the duration.
-        method: "exact", or "leap" for tau-leaping, which is approximate.
+        method: "exact"; or, approximately, "leap" for tau-leaping, or "averaged" to spread the
+            uninfected over places by their settled shares in place of simulating their trips.
         first_replicate: The number of the first run.
         progress: Called now and then with the replicates done and their total.
 
@@ -116,17 +119,26 @@ def summarise(
     limits.require(needed, limits.OUTPUT_BYTES, "bytes of output", "Ask for fewer runs or times.")
     ensemble = job.ensemble(columns)
     # Batches are the same for any number of workers, and so then is the rounding.
-    size = max(1, min(ensemble.batch_size(job.replicates, 4), _SUMMARY_CELLS // math.prod(shape)))
+    summed, places = method == "averaged", (len(job.scenario.cities), len(job.scenario.states))
+    most = Moments.most_runs(job.scenario) if summed else _SUMMARY_CELLS // math.prod(shape)
+    size = max(1, min(ensemble.batch_size(job.replicates, 4), most))
 
-    def scratch(part: slice) -> np.ndarray:
+    def scratch(part: slice) -> np.ndarray | Moments:
+        if summed:
+            return Moments(part.stop - part.start, len(job.times), places)
         return np.zeros((part.stop - part.start, *shape), dtype=np.int64)
 
     seen, mean, squares = 0, np.zeros(()), np.zeros(())
     for batch in job.run(ensemble, columns, size, scratch, progress):
-        counts = columns.view(batch.outputs, "location")
-        gap, share = counts.mean(axis=0) - mean, len(counts) / (seen + len(counts))
-        squares = squares + counts.var(axis=0) * len(counts) + gap**2 * seen * share
-        mean, seen = mean + gap * share, seen + len(counts)
+        runs = len(batch.ledgers)
+        if isinstance(batch.outputs, Moments):
+            centre, own = batch.outputs.mean_and_squares()
+        else:
+            counts = columns.view(batch.outputs, "location")
+            centre, own = counts.mean(axis=0), counts.var(axis=0) * runs
+        gap, share = centre - mean, runs / (seen + runs)
+        squares = squares + own + gap**2 * seen * share
+        mean, seen = mean + gap * share, seen + runs
     spread = np.sqrt(squares / (seen - 1)) if seen > 1 else np.full_like(mean, np.nan)
     return Summary(mean=mean, sd=spread, **job.outcomes())
 
@@ -145,8 +157,7 @@ class _Job:
         method: str,
         first_replicate: int,
     ) -> None:
-        if method not in METHODS:
-            raise unknown("method", str(method), METHODS)
+        require_method(method)
         self.scenario, self.method = as_scenario(scenario), method
         self.replicates = whole_number(replicates, "replicates", 1)
         self.first = whole_number(first_replicate, "first_replicate")
@@ -154,12 +165,9 @@ class _Job:
         self.times = output_times(self.scenario, times, until)
 
     def ensemble(self, columns: Columns, people: bool = False, stop: bool = False) -> Ensemble:
-        if self.method == "leap" and (people or self.scenario.traits):
-            raise ScenarioError(
-                f"{self.scenario.source}: leaping moves counts, so it cannot track agents or "
-                "[individuals]. Use the exact method."
-            )
+        require_method(self.method, self.scenario, people)
         times = self.times
+        self.notes = method_notes(self.scenario, self.method, times[-1], stacklevel=4)
         return Ensemble(
             self.scenario, self.seed, times[-1], times, columns.views, self.method, people, stop
         )
@@ -169,17 +177,15 @@ class _Job:
         ensemble: Ensemble,
         columns: Columns,
         size: int,
-        outputs: Callable[[slice], np.ndarray],
+        outputs: Callable[[slice], Any],
         progress: Progress | None,
     ) -> Iterator[Batch]:
         total, initial = self.replicates, self.scenario.initial
         self.ledgers = np.empty(total, book.LEDGER)
         self.final_size = np.empty(total, dtype=np.int64)
         parts = [slice(first, min(first + size, total)) for first in range(0, total, size)]
-        batches = (
-            ensemble.batch(np.tile(initial, (part.stop - part.start, 1)), outputs(part))
-            for part in parts
-        )
+        counts = np.broadcast_to(initial, (total, len(initial)))
+        batches = (ensemble.batch(counts[part], outputs(part)) for part in parts)
         finished = ensemble.run(batches, self.first, total, self.workers, progress)
         for part, batch in zip(parts, finished, strict=True):
             self.ledgers[part] = batch.ledgers
@@ -196,6 +202,7 @@ class _Job:
             "seed": self.seed,
             "times": self.times,
             "method": self.method,
+            "notes": self.notes,
             "replicates": self.first + np.arange(self.replicates),
             "n_events": ledgers["events"].copy(),
             "extinction_time": np.where(never_seen, 0.0, ledgers["first_fadeout"]),

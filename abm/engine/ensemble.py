@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,12 +60,14 @@ class Ensemble:
         """Return a size that keeps lanes full, threads evenly loaded and memory small."""
         lanes = isinstance(self._kernels.during(next(self.scenario.periods())), LaneKernel)
         share = -(-replicates // workers)
+        # Averaged runs keep only the counts that they change, which is seldom many of them.
+        cells = _MOST_CELLS * (4 if self.method == "averaged" else 1)
         size = max(share // 8, min(share, 64) if lanes and not self.people else 1)
-        return max(1, min(size, _MOST_RUNS, _MOST_CELLS // self.scenario.strata.size))
+        return max(1, min(size, _MOST_RUNS, cells // self.scenario.strata.size))
 
-    def batch(self, counts: np.ndarray, outputs: np.ndarray) -> Batch:
+    def batch(self, counts: Any, outputs: Any) -> Batch:
         """Return a batch that starts from `counts[run]` and writes into `outputs`."""
-        return periods.new_batch(self.scenario, counts, self.cases)._replace(
+        return periods.new_batch(self.scenario, counts, self.cases, self.method)._replace(
             outputs=outputs, views=self.views, times=self.times, end=float(self.end)
         )
 
@@ -76,7 +79,7 @@ class Ensemble:
             run_batch(self.scenario, batch, self.seed, replicates, self.stop_extinct)
         else:
             periods.run_batch(self._kernels, batch, self.seed, replicates, self.stop_extinct)
-        if self.stop_extinct:
+        if self.stop_extinct and self.method != "averaged":  # that kernel fills them as it goes
             _fill_stopped(batch)
 
     def run(

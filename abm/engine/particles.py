@@ -1,25 +1,28 @@
 """Run from given states until a level of cases is reached: the step of rare-event methods."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from abm.channels.table import Tallies
 from abm.engine import ledger as book
+from abm.engine.averaged.census import Census
 from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch
+from abm.methods import require_method
 from abm.scenario.scenario import Scenario
 
 
 class Stopped(NamedTuple):
     """Where runs stopped, and what they did on the way; each array is indexed by run first.
 
-    `infections` are of people and `vector_infections` of vectors, both by city.
+    `infections` are of people and `vector_infections` of vectors, both by city. The `counts`
+    of averaged runs are a `Census`, in which the uninfected who are pooled count as at home.
     """
 
-    counts: np.ndarray
+    counts: Any
     time: np.ndarray
     events: np.ndarray
     infections: np.ndarray
@@ -29,7 +32,7 @@ class Stopped(NamedTuple):
 
 def advance(
     scenario: Scenario,
-    counts: ArrayLike,
+    counts: ArrayLike | Census,
     *,
     until: float,
     seed: int,
@@ -42,6 +45,7 @@ def advance(
     frozen: bool = False,
     max_events: float = math.inf,
     workers: int | None = None,
+    method: str = "exact",
 ) -> Stopped:
     """Run each row of `counts`, or `n` copies of one, from `start` until it stops.
 
@@ -54,14 +58,17 @@ def advance(
     """
     if frozen and scenario.traits:
         scenario = scenario.without("individuals")
-    rows = np.atleast_2d(counts)
-    rows = np.broadcast_to(rows, (len(rows) if n is None else n, scenario.strata.size))
+    require_method(method, scenario)
+    rows: Any = counts
+    if not isinstance(counts, Census):
+        rows = np.atleast_2d(counts)
+        rows = np.broadcast_to(rows, (len(rows) if n is None else n, scenario.strata.size))
     starts, workers = np.broadcast_to(start, len(rows)), worker_count(workers)
     # A run in which nothing can happen has its next event at infinity, which must be too late.
     end = min(float(until), np.finfo(float).max)
     views = np.zeros((0, scenario.strata.size), dtype=np.int64)
     counted = None if cases is None else scenario.strata.infected & np.asarray(cases, dtype=bool)
-    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, frozen=frozen, cases=counted)
+    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, method, frozen=frozen, cases=counted)
     size = ensemble.batch_size(len(rows), workers)
 
     def prepare(first: int) -> Batch:
@@ -73,16 +80,21 @@ def advance(
         return batch
 
     tallies = Tallies(scenario)
-    final = np.empty(rows.shape, dtype=np.int64)
+    censuses: list[Census] = []
+    final = np.empty((0, 0) if method == "averaged" else rows.shape, dtype=np.int64)
     totals = np.empty((len(rows), tallies.size), dtype=np.int64)
     ledgers, done = np.empty(len(rows), book.LEDGER), 0
     batches = map(prepare, range(0, len(rows), size))
     for batch in ensemble.run(batches, first_replicate, len(rows), workers):
         part = slice(done, done := done + len(batch.ledgers))
-        final[part], totals[part], ledgers[part] = batch.counts, batch.tallies, batch.ledgers
+        totals[part], ledgers[part] = batch.tallies, batch.ledgers
+        if isinstance(batch.counts, Census):
+            censuses.append(batch.counts)
+        else:
+            final[part] = batch.counts
     time = np.where(ledgers["status"] == book.STOPPED, ledgers["time"], until)
     return Stopped(
-        final,
+        Census.join(censuses) if censuses else final,
         time,
         ledgers["events"],
         tallies.infections(totals),

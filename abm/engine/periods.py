@@ -15,6 +15,7 @@ import numpy as np
 from abm.channels.table import NOBODY, Channels, Tallies, build_channels, causes
 from abm.engine import arithmetic, draws, seeds
 from abm.engine import ledger as book
+from abm.engine.averaged.census import Census
 from abm.engine.jit import entry
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.lanes.loop import fits
@@ -26,9 +27,10 @@ from abm.scenario.interventions import Move, Period
 from abm.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
+    from abm.engine.averaged.driver import AveragedKernel
     from abm.engine.leap import LeapKernel
 
-    Kernel = LaneKernel | TreeKernel | LeapKernel
+    Kernel = LaneKernel | TreeKernel | LeapKernel | AveragedKernel
 
 _building = threading.Lock()
 
@@ -52,6 +54,10 @@ class Kernels:
             from abm.engine.leap import LeapKernel
 
             return LeapKernel(channels, self.scenario.strata)
+        if self._method == "averaged":
+            from abm.engine.averaged.driver import AveragedKernel
+
+            return AveragedKernel(channels, self.scenario)
         return choose_kernel(channels)
 
 
@@ -74,13 +80,15 @@ def _kept(identity: int, scenario: Scenario, method: str, frozen: bool, cases: b
     return Kernels(scenario, method, frozen, np.frombuffer(cases, dtype=bool))
 
 
-def new_batch(scenario: Scenario, counts: np.ndarray, cases: np.ndarray | None = None) -> Batch:
+def new_batch(
+    scenario: Scenario, counts: Any, cases: np.ndarray | None = None, method: str = "exact"
+) -> Batch:
     """Return runs that start from a copy of `counts[run]`, with no limits and no outputs."""
-    counts = np.array(counts, dtype=float, order="C")
+    counts = Census.of(counts) if method == "averaged" else np.array(counts, float, order="C")
     ledgers = np.zeros(len(counts), book.LEDGER)
     cases = np.array(scenario.strata.cases if cases is None else cases)
-    ledgers["infected"] = counts[:, scenario.strata.infected].sum(axis=1)
-    ledgers["cases"] = ledgers["peak"] = counts[:, cases].sum(axis=1)
+    ledgers["infected"] = total(counts, scenario.strata.infected)
+    ledgers["cases"] = ledgers["peak"] = total(counts, cases)
     ledgers["low"] = -1
     for name in ("high", "most_events", "first_fadeout", "last_fadeout"):
         ledgers[name] = math.inf
@@ -96,6 +104,11 @@ def new_batch(scenario: Scenario, counts: np.ndarray, cases: np.ndarray | None =
         cancelled=np.zeros(1, dtype=np.uint8),
         cases=cases,
     )
+
+
+def total(counts: np.ndarray | Census, mask: np.ndarray) -> np.ndarray:
+    """Sum counts [..., stratum] over the strata in a mask."""
+    return counts @ mask if isinstance(counts, Census) else counts[..., mask].sum(axis=-1)
 
 
 @entry
@@ -128,10 +141,10 @@ def draw_move(move: Move, counts: np.ndarray, streams: np.ndarray) -> np.ndarray
 
 
 def enter(
-    scenario: Scenario, period: Period, batch: Batch, seed: int, replicates: np.ndarray
+    kernels: Kernels, period: Period, batch: Batch, seed: int, replicates: np.ndarray
 ) -> Iterator[tuple[Move, np.ndarray]]:
     """Start a period for the runs that are going, yielding each move once it is applied."""
-    ledgers = batch.ledgers
+    scenario, ledgers = kernels.scenario, batch.ledgers
     batch.streams[:] = seeds.streams(seed, replicates, "events", period.number)
     # A run that starts from a later state has met this period's moves already.
     due = (ledgers["status"] == book.GOING) & (
@@ -139,7 +152,12 @@ def enter(
     )
     due &= ledgers["time"] <= period.start
     ledgers["time"][due] = period.start
-    for number, move in enumerate(period.moves):
+    census = batch.counts if isinstance(batch.counts, Census) else None
+    if census:
+        streams = seeds.streams(seed, replicates, "places", period.number)
+        census.scatter(scenario.strata, kernels.during(period).pools, period.moves, streams, due)
+    for number, whole in enumerate(period.moves):
+        move = census.narrow(whole) if census else whole
         streams = seeds.streams(seed, replicates, "move", period.number, number)
         taken = draw_move(move, batch.counts, streams) * due[:, None]
         batch.counts[:, move.source] -= taken
@@ -164,7 +182,7 @@ def run_batch(
     for period in scenario.periods():
         if period.start > batch.end or batch.cancelled[0]:
             break
-        for _ in enter(scenario, period, batch, seed, replicates):
+        for _ in enter(kernels, period, batch, seed, replicates):
             pass
         apply_limits(scenario, period, ledgers, stop_extinct)
         later = (ledgers["status"] == book.GOING) & (ledgers["time"] >= period.end)

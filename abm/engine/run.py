@@ -42,12 +42,13 @@ class Run:
         replicate: int = 0,
         batch: Batch | None = None,
         stop_extinct: bool = False,
+        method: str = "exact",
     ) -> None:
         self.scenario, self.seed, self.replicate = scenario, seed, replicate
-        self.batch = periods.new_batch(scenario, scenario.initial[None]) if batch is None else batch
+        self.batch = batch or periods.new_batch(scenario, scenario.initial[None], method=method)
         self.ledger = self.batch.ledgers[0]
         self._stop_extinct = stop_extinct
-        self._kernels = periods.kernels_for(scenario, cases=self.batch.cases)
+        self._kernels = periods.kernels_for(scenario, method, cases=self.batch.cases)
         self._periods = scenario.periods()
         self._period = next(self._periods)
         while self._period.end <= self.ledger["time"]:
@@ -59,7 +60,7 @@ class Run:
 
     def _enter(self) -> Iterator[tuple[Move, np.ndarray]]:
         ids = np.array([self.replicate])
-        return periods.enter(self.scenario, self._period, self.batch, self.seed, ids)
+        return periods.enter(self._kernels, self._period, self.batch, self.seed, ids)
 
     @property
     def counts(self) -> np.ndarray:

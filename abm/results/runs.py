@@ -10,6 +10,7 @@ import numpy as np
 
 from abm.errors import ScenarioError, unknown
 from abm.estimates import student_half_width
+from abm.methods import labelled_method
 from abm.results import archive
 from abm.results.result import Result
 from abm.spreadsheet import write_csv
@@ -74,7 +75,7 @@ class Outcomes(Result):
 
     @property
     def approximate(self) -> bool:
-        """Whether the runs were leapt, and so are not exact."""
+        """Whether the runs were leapt or averaged, and so are not exact."""
         return self.method != "exact"
 
     def _settings(self) -> dict[str, Any]:
@@ -105,7 +106,7 @@ class Outcomes(Result):
         recorded = "recorded only at" if len(self.times) == 1 else "to"
         return (
             f"{type(self).__name__}: {len(self.replicates):,} "
-            f"{'approximate (tau-leaping)' if self.approximate else 'exact'} runs of "
+            f"{labelled_method(self.method)} runs of "
             f"{self.scenario.source!r} {recorded} t = {self.times[-1]:g}, seed {self.seed}"
         )
 
@@ -232,7 +233,8 @@ class Runs(Outcomes):
         """Save everything, with the scenario, in one file for `abm.load_runs`."""
         arrays = {name: getattr(self, name) for name in ("times", "replicates", *OUTCOMES)}
         arrays |= {} if self._stopped_at is None else {"stopped_at": self._stopped_at}
-        archive.save(path, self.scenario, self.provenance, arrays | self._arrays)
+        made = self.provenance | ({"notes": self.notes} if self.notes else {})
+        archive.save(path, self.scenario, made, arrays | self._arrays)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Runs"]) -> "Runs":
@@ -270,5 +272,5 @@ def load_runs(path: str | os.PathLike[str]) -> Runs:
         fields |= {name: arrays.pop(name) for name in ("times", "replicates", *OUTCOMES)}
     except KeyError as error:
         raise ScenarioError(f"{path}: {error} is missing. Save the runs again.") from None
-    stopped_at = arrays.pop("stopped_at", None)
+    stopped_at, fields["notes"] = arrays.pop("stopped_at", None), tuple(made.get("notes", ()))
     return Runs(scenario=scenario, _arrays=arrays, _stopped_at=stopped_at, **fields)

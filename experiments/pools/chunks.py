@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator
 
 from abm import Scenario, limits
 from abm.engine.seeds import whole_number
-from abm.errors import ScenarioError, unknown
-from abm.simulation import METHODS
+from abm.methods import require_method
 
 BYTES_A_RUN = 64  # of outcomes
 LANES = 16  # the engine runs this many replicates at once, so a smaller chunk saves no time
@@ -30,12 +29,6 @@ def chunk_size(runs: int, slots: int, fewest: int) -> int:
 
 def require_runs(replicates: int, method: str, scenario: Scenario | None) -> None:
     """Refuse runs that every chunk would refuse, or whose outcomes could not be held together."""
-    if method not in METHODS:
-        raise unknown("method", str(method), METHODS)
-    if method == "leap" and scenario and scenario.traits:
-        raise ScenarioError(
-            f"{scenario.source}: leaping moves counts, so it cannot follow [individuals]. "
-            "Use the exact method."
-        )
+    require_method(method, scenario)
     size = BYTES_A_RUN * whole_number(replicates, "replicates", 1)
     limits.require(size, limits.OUTPUT_BYTES, "bytes of outcomes", "Ask for fewer replicates.")
