@@ -68,7 +68,9 @@ def advance(
     end = min(float(until), np.finfo(float).max)
     views = np.zeros((0, scenario.strata.size), dtype=np.int64)
     counted = None if cases is None else scenario.strata.infected & np.asarray(cases, dtype=bool)
-    ensemble = Ensemble(scenario, seed, end, np.zeros(0), views, method, frozen=frozen, cases=counted)
+    ensemble = Ensemble(
+        scenario, seed, end, np.zeros(0), views, method, frozen=frozen, cases=counted
+    )
     size = ensemble.batch_size(len(rows), workers)
 
     def prepare(first: int) -> Batch:

@@ -93,7 +93,7 @@ def _bound(graph: Graph, node: Any, time: float, slack: float) -> tuple[float, f
         x, y = graph.nodes[node.left], graph.nodes[node.right]
         if node.operation == RATE:
             return 0.0, x.high * reach(y) if x.high else 0.0
-        if 0 <= x.low and x.high < math.inf and 0 < y.low and y.high < math.inf:
+        if x.low >= 0 and x.high < math.inf and y.low > 0 and y.high < math.inf:
             if node.operation == op.MULTIPLY:
                 return x.low * y.low, x.high * y.high
             if node.operation == op.DIVIDE:

@@ -144,7 +144,9 @@ def _pooled_terms(channels: Channels, pools: Pools) -> _Builder:
     # A HEADCOUNT is known to be whole, and so free of rounding.
     parted = np.append(0, np.cumsum(share[read] != 1))
     heads = np.flatnonzero(nodes["operation"] == op.HEADCOUNT)
-    nodes["operation"][heads[parted[nodes["right"][heads]] > parted[nodes["left"][heads]]]] = op.TALLY
+    nodes["operation"][heads[parted[nodes["right"][heads]] > parted[nodes["left"][heads]]]] = (
+        op.TALLY
+    )
     for side in ("left", "right"):
         rows = np.flatnonzero(nodes["operation"] >= op.GUARD)
         rows = rows[nodes[side][rows] < size]
