@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from abm.errors import ScenarioError
+from abm.errors import AveragingWarning, ScenarioError
 from abm.lazy import lazy_names
 from abm.version import __version__
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from abm.simulation import simulate, summarise
 
 __all__ = [
+    "AveragingWarning",
     "EpidemicModel",
     "Estimate",
     "Event",

@@ -15,6 +15,10 @@ class RateError(ScenarioError):
     """A rate became negative, infinite or undefined during a run."""
 
 
+class AveragingWarning(UserWarning):
+    """Travel is too slow, or places are too small, for `method="averaged"` to be accurate."""
+
+
 @contextmanager
 def at(place: str) -> Iterator[None]:
     """Put `place` in front of any `ScenarioError` raised inside."""

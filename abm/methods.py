@@ -7,10 +7,6 @@ APPROXIMATIONS = {"leap": "tau-leaping", "averaged": "averaged travel"}
 METHODS = ("exact", *APPROXIMATIONS)
 
 
-class AveragingWarning(UserWarning):
-    """Travel is too slow for `method="averaged"` to be accurate."""
-
-
 def require_method(method: str, scenario: Scenario | None = None, agents: bool = False) -> None:
     """Refuse a method that does not exist, or that cannot run a scenario."""
     if method not in METHODS:

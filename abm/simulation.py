@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from abm import limits
 from abm.engine import ledger as book
-from abm.engine.averaged.advice import method_notes
+from abm.engine.averaged.advice import method_notes, warn_of
 from abm.engine.averaged.outputs import Moments
 from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch
@@ -167,7 +167,8 @@ class _Job:
     def ensemble(self, columns: Columns, people: bool = False, stop: bool = False) -> Ensemble:
         require_method(self.method, self.scenario, people)
         times = self.times
-        self.notes = method_notes(self.scenario, self.method, times[-1], stacklevel=4)
+        self.notes = method_notes(self.scenario, self.method, times[-1])
+        warn_of(self.scenario, self.notes, stacklevel=4)
         return Ensemble(
             self.scenario, self.seed, times[-1], times, columns.views, self.method, people, stop
         )

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from abm.errors import AveragingWarning
 from abm.version import __version__
 from experiments.commands.process import execute, leave, new_app
 from odecheck.scope import TheoryWarning
@@ -51,7 +52,9 @@ def invoke(arguments: Sequence[str] | None = None) -> int:
     app.callback()(_root)
     for name, module in COMMANDS.items():
         app.command(name)(importlib.import_module(f"experiments.commands.{module}").command)
-    with warnings.catch_warnings(action="ignore", category=TheoryWarning):  # reports have notes
+    with warnings.catch_warnings():
+        for category in (TheoryWarning, AveragingWarning):  # reports have these as notes
+            warnings.simplefilter("ignore", category)
         return execute(app, "fadeout", arguments)
 
 

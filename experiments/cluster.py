@@ -10,6 +10,7 @@ import numpy as np
 
 import abm
 from abm import limits
+from abm.engine.averaged.advice import warn_of
 from abm.engine.seeds import choose_seed, whole_number
 from abm.progress import Progress
 from abm.results.columns import Columns
@@ -124,6 +125,8 @@ def _spread(
             for span, part in results:
                 if isinstance(part, Exception):
                     raise part
+                if not done:  # the workers' own warnings stay with them
+                    warn_of(part.scenario, part.notes, stacklevel=4)
                 done += len(span)
                 if progress:
                     progress(done, len(every))

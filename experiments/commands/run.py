@@ -61,6 +61,8 @@ def command(
 
     require_runs(replicates, method, scenario)
     seed, simulate = choose_seed(seed), _simulator(scenario, replicates, points, scheduler)
+    if not trace:
+        shared.suggest_method(scenario, method)
     history = _history(scenario, seed, first_replicate, end) if trace else None
     with shared.progress("Simulating") as advance:
         runs = simulate(

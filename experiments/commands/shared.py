@@ -72,6 +72,19 @@ def end_time(scenario: "Scenario", until: float | None) -> float:
     return float(scenario.duration) if until is None else positive("--until", until)
 
 
+def suggest_method(scenario: "Scenario", method: str) -> None:
+    """Say so if exact runs would spend most of their time on trips that could be averaged."""
+    if method == "exact" and scenario.routes.round_trip.any():
+        from abm.engine.averaged.advice import worth_averaging
+
+        with progress("Laying out the model"):
+            if worth_averaging(scenario):
+                say(
+                    "Most of the work is the travel of the uninfected. --method averaged leaves "
+                    "that out, and is approximate."
+                )
+
+
 class Output:
     """Where a command's report goes. Make it before the work, so a bad `--out` costs nothing.
 

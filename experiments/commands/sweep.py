@@ -65,6 +65,7 @@ def command(
     ranges = shared.by_name("--vary", vary, "NAME=VALUES, such as g=0:0.1:12")
     scenario = shared.load_scenario(source, settings, scale)
     _refuse_overridden(scenario, list(ranges), list(shared.parse_settings(settings)))
+    shared.suggest_method(scenario, method)
     try:
         with shared.progress("Sweeping") as advance, warnings.catch_warnings():
             warnings.simplefilter("ignore", FailedPointsWarning)  # the report lists them

@@ -12,6 +12,7 @@ import pandas as pd
 import abm
 from abm import estimates
 from abm.estimates import Estimate
+from abm.methods import labelled_method
 from abm.results.runs import Runs, Summary
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
@@ -182,9 +183,8 @@ def _figures(runs: Runs | Summary) -> list[Figure]:
 def _notes(runs: Runs | Summary) -> list[str]:
     notes = species_notes(runs.scenario)
     if runs.approximate:
-        notes.append(
-            "These runs are approximate (tau-leaping); the intervals leave that error out."
-        )
+        label = labelled_method(runs.method)
+        notes += [f"These runs are {label}; the intervals leave that error out.", *runs.notes]
     if len(runs.replicates) == 1:
         notes.append("One run gives no interval for a mean. Ask for more with --replicates.")
     if isinstance(runs, Summary):

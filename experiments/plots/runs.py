@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from abm.errors import unknown
+from abm.methods import APPROXIMATIONS
 from experiments.plots import style
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def _pooled(runs: Ensemble, states: Sequence[str], city: str | None) -> np.ndarr
 
 
 def _finish(ax: "Axes", runs: Ensemble, quantity: str, title: str) -> "Axes":
-    title += " (approximate: tau-leaping)" * runs.approximate
+    title += f" (approximate: {APPROXIMATIONS[runs.method]})" if runs.approximate else ""
     ax.set(xlabel=style.time_label(runs.scenario), ylabel=quantity, title=title)
     ax.margins(x=0)
     return ax

@@ -64,7 +64,7 @@ def sweep(
         samples: The number of points in a sampled design.
         until: The end time; by default the scenario's duration.
         from_dfe: Start each point from its own disease-free equilibrium.
-        method: "exact", or "leap" for an approximation.
+        method: "exact", or an approximation: "averaged" or "leap".
         workers: Threads on this machine, or processes with `scheduler="local"`.
         scheduler: A `dask.distributed.Client`, a scheduler's address, or "local".
         chunk_size: Runs in a chunk. It changes no result.

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 import abm
+from abm.engine.averaged.advice import method_notes
 from experiments.pools.threads import checkpoint
 from experiments.sweeps.design import counts_people
 from experiments.sweeps.store import Chunk, encode
@@ -63,6 +64,7 @@ def compute(study: Study, task: Task) -> bytes:
     point, span = task.chunk.point, task.chunk.replicates
     if not span:
         theory = {"point": point, **theory_at(scenario, study.until)}
+        theory["note"] = " ".join([theory["note"], *method_notes(scenario, study.method, study.until)]).strip()
         return encode({name: [value] for name, value in theory.items()})
     runs = abm.simulate(
         scenario,

@@ -2,19 +2,21 @@
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from abm.channels.table import Channels
 from abm.engine import arithmetic, periods
-from abm.engine.averaged.pools import Pools, find_pools
-from abm.methods import AveragingWarning
+from abm.engine.averaged.pools import Pools, constant_rates, find_pools
+from abm.errors import AveragingWarning
 from abm.scenario.scenario import Scenario
 
-# The longest stay, times the pace of the infection, at which `fadeout bench averaged-error`
-# finds every error under 1%.
-SLOWEST = 0.25
+# Where `fadeout bench averaged-error` finds errors of about 1% in the worst of its towns: the stay
+# times the pace of the infection, and the people in a place.
+SLOWEST, FEWEST = 0.5, 20
+_CHECK = "Check with the exact method."
 _MOST_PERIODS, _MOST_VALUES = 1000, 8  # that are looked at
 
 
@@ -59,27 +61,41 @@ def slowness(scenario: Scenario, channels: Channels, pools: Pools, time: float =
     return Slowness(float(stays.max()), int(stays.argmax()), float(pace))
 
 
-def method_notes(
-    scenario: Scenario, method: str, until: float, stacklevel: int = 3
-) -> tuple[str, ...]:
-    """Return what to beware of in runs up to `until`, and warn if travel is too slow to average."""
+def _too_slow(scenario: Scenario, found: Slowness) -> str:
+    strata, cities = scenario.strata, scenario.cities
+    home, place = cities[strata.residence[found.stratum]], cities[strata.location[found.stratum]]
+    return (
+        f"Travel is too slow to average: a stay in {place} from {home} lasts {found.stay:.3g}, and "
+        f"at this infection's pace errors can pass 1% once stays are over {SLOWEST / found.pace:.3g}."
+    )
+
+
+def _sparse(scenario: Scenario, pools: Pools) -> bool:
+    """Say whether many are in places so small that it matters just who is present."""
+    strata = scenario.strata
+    people = pools.spread(scenario.initial * strata.living)
+    present = np.bincount(strata.location, people)
+    passing = np.bincount(strata.location, people * (1 - pools.share)) > 0
+    return bool(present[passing & (present < FEWEST)].sum() > 0.01 * present.sum())
+
+
+def method_notes(scenario: Scenario, method: str, until: float) -> tuple[str, ...]:
+    """Return what to beware of in runs up to `until` by a method."""
     if method != "averaged":
         return ()
-    strata, kernels, notes = scenario.strata, periods.kernels_for(scenario, method), []
+    kernels, notes = periods.kernels_for(scenario, method), []
     met = itertools.takewhile(lambda period: period.start <= until, scenario.periods())
     firsts = {period.active: period for period in [*itertools.islice(met, _MOST_PERIODS)][::-1]}
     chosen = sorted(firsts.values(), key=lambda period: period.start)[:_MOST_VALUES]
     used = {period.start: kernels.during(period) for period in chosen}
     found = (slowness(scenario, kernel.channels, kernel.pools, at) for at, kernel in used.items())
-    worst = max(found, key=lambda slow: slow.ratio)
-    if worst.ratio > SLOWEST:
-        home, place = strata.residence[worst.stratum], strata.location[worst.stratum]
+    if (worst := max(found, key=lambda slow: slow.ratio)).ratio > SLOWEST:
+        notes.append(f"{_too_slow(scenario, worst)} {_CHECK}")
+    if _sparse(scenario, used[0].pools):
         notes.append(
-            f"Travel is too slow to average: a stay in {scenario.cities[place]} from "
-            f"{scenario.cities[home]} lasts {worst.stay:.3g}, and at this infection's pace errors "
-            f"pass 1% once stays are over {SLOWEST / worst.pace:.3g}. Check with the exact method."
+            f"Places are too small to average: with under {FEWEST} people present, errors can "
+            f"pass 1%. {_CHECK}"
         )
-        warnings.warn(f"{scenario.source}: {notes[0]}", AveragingWarning, stacklevel=stacklevel)
     if any(kernel.pools.varying.any() for kernel in used.values()):
         notes.append(
             "Trips whose rates change with time or with counts have no settled shares, so they "
@@ -88,12 +104,23 @@ def method_notes(
     return tuple(notes)
 
 
+def warn_of(scenario: Scenario, notes: Sequence[str], stacklevel: int = 3) -> None:
+    """Warn of the notes that doubt the averaging, at the line that called the caller."""
+    for note in notes:
+        if note.endswith(_CHECK):
+            warnings.warn(f"{scenario.source}: {note}", AveragingWarning, stacklevel=stacklevel)
+
+
 def worth_averaging(scenario: Scenario) -> bool:
-    """Say whether most events at the start are trips that could be averaged, and accurately."""
+    """Say whether trips that can be averaged well are most events, even if all are infected."""
     if scenario.traits or not scenario.routes.round_trip.any():
         return False
     channels = periods.kernels_for(scenario).during(next(scenario.periods())).channels
-    pools = find_pools(scenario, channels)
-    flows = _flows(channels, pools.spread(scenario.initial), 0.0)
-    most = flows[pools.averaged].sum() > flows.sum() / 2
-    return bool(most and slowness(scenario, channels, pools).ratio <= SLOWEST)
+    pools, table = find_pools(scenario, channels), channels.table
+    people = np.append(pools.spread(scenario.initial), 1.0)  # the last is the slot of births
+    events = np.nan_to_num(constant_rates(channels)) * people[table["slot"]] * scenario.duration
+    steps = 1 + sum(scenario.disease.stages[state] for state in scenario.infected)
+    epidemic = steps * people[np.unique(table["slot"][table["infection"]])].sum()
+    if events[pools.averaged].sum() <= events[~pools.averaged].sum() + epidemic:
+        return False
+    return slowness(scenario, channels, pools).ratio <= SLOWEST and not _sparse(scenario, pools)

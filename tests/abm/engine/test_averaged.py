@@ -11,13 +11,12 @@ import abm
 from abm.engine.averaged.advice import worth_averaging
 from abm.engine.particles import advance
 from abm.engine.run import Run
-from abm.errors import RateError
-from abm.methods import AveragingWarning
+from abm.errors import AveragingWarning, RateError
 from tests.builders import build, case, sis, town
 from tests.master_equation import SIGNIFICANCE, distribution, mean_is, moved, p_value, table
 
 SIR = ["S -> I : beta * I / N", "I -> R : 1"]
-slow_on_purpose = pytest.mark.filterwarnings("ignore::abm.methods.AveragingWarning")
+slow_on_purpose = pytest.mark.filterwarnings("ignore::abm.AveragingWarning")
 
 
 def averaged(scenario, replicates, times, seed=1, **options):
@@ -113,6 +112,11 @@ def test_slow_travel_can_and_is_warned_of(tmp_path):
     again = abm.load_runs(tmp_path / "runs.npz")
     assert "too slow" in again.notes[0] and "approximate (averaged travel)" in repr(again)
     assert again.provenance["method"] == "averaged" and again.approximate
+
+
+def test_households_are_too_small_to_average():
+    with pytest.warns(AveragingWarning, match="too small to average"):
+        assert agreement(towns(2, stay=0.02, away=0.4), 20_000) < SIGNIFICANCE
 
 
 def test_a_quarantine_that_slows_the_return_is_warned_of():
