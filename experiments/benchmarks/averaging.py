@@ -14,9 +14,10 @@ import odecheck
 from abm.engine import periods
 from abm.engine.averaged.advice import slowness
 from abm.engine.particles import advance
-from abm.estimates import Estimate, half_width, mean, wilson
+from abm.estimates import Estimate, mean, wilson
 from abm.results.columns import Columns
 from experiments.benchmarks.timing import timed
+from odecheck.extinction.precision import half_width
 
 _MOST_EVENTS, _MOST_BYTES = 5e7, 1e9  # of the averaged runs
 _EXACT_EVENTS = 5e6
@@ -96,7 +97,10 @@ def _towns(r0: float, away: float, people: int, latent: bool, stay: float) -> ab
     """Return two towns, with one case that is infectious for a unit of time."""
     caught = "E" if latent else "I"
     transitions = [f"S -> {caught} : {r0} * I / N", "I -> R : 1"] + ["E -> I : 1"] * latent
-    states, trip = "SEIR" if latent else "SIR", {"rate": away / (1 - away) / stay, "return": 1 / stay}
+    states, trip = (
+        "SEIR" if latent else "SIR",
+        {"rate": away / (1 - away) / stay, "return": 1 / stay},
+    )
     disease = {"states": list(states), "infected": list(states[1:-1]), "transitions": transitions}
     return abm.Scenario.from_dict(
         {

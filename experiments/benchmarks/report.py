@@ -9,7 +9,7 @@ import pandas as pd
 import abm
 from abm.errors import unknown
 from abm.progress import Progress
-from experiments.benchmarks import agents, leaping, scaling, speed
+from experiments.benchmarks import agents, averaging, leaping, scaling, speed
 from experiments.benchmarks.peers import PEERS
 from experiments.benchmarks.timing import machine
 from experiments.benchmarks.workloads import WORKLOADS
@@ -22,7 +22,9 @@ def _against_peers(name: str) -> Iterable[dict[str, Any]]:
     return speed.compare(WORKLOADS[name]())
 
 
-def benchmark(names: Sequence[str], leapt: abm.Scenario, progress: Progress) -> Report:
+def benchmark(
+    names: Sequence[str], leapt: abm.Scenario, progress: Progress, state: abm.Scenario | None = None
+) -> Report:
     """Run the named parts: by default the four workloads, or `all` for everything."""
     parts: dict[str, tuple[str, Rows]] = {
         **{name: (f"Workload {name}", partial(_against_peers, name)) for name in WORKLOADS},
@@ -30,6 +32,11 @@ def benchmark(names: Sequence[str], leapt: abm.Scenario, progress: Progress) -> 
         "million": ("SEIR among a million tracked people", agents.million),
         "leap": (f"Tau-leaping (approximate): {leapt.source}", partial(leaping.speed, leapt)),
         "leap-error": ("The error of tau-leaping", leaping.error),
+        "averaged": (
+            f"Averaged travel (approximate): {state.source if state else 'an invented state'}",
+            partial(averaging.speed, state),
+        ),
+        "averaged-error": ("The error of averaging, in two towns", averaging.error),
         "threads": ("Threads", scaling.threads),
         "growth": ("Growth", scaling.growth),
         "start-up": ("Start-up", scaling.start_up),

@@ -9,7 +9,7 @@ from experiments.commands.shared import Output, load_scenario, progress
 
 _PARTS = (
     "Any of sir, outbreaks, two-cities, ring (these four by default), agents, million, leap, "
-    "leap-error, threads, growth and start-up; or all."
+    "leap-error, averaged, averaged-error, threads, growth and start-up; or all."
 )
 
 
@@ -18,6 +18,10 @@ def command(
     leapt: Annotated[
         str, Option("--leap", metavar="SCENARIO", help="The scenario that the part `leap` times.")
     ] = "france-22-regions",
+    state: Annotated[
+        str | None,
+        Option("--averaged", metavar="SCENARIO", help="The one that the part `averaged` times."),
+    ] = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -26,5 +30,7 @@ def command(
 
     output = Output(out, as_json)
     with progress("Measuring") as advance:
-        report = benchmark(parts or [], load_scenario(leapt), advance)
+        report = benchmark(
+            parts or [], load_scenario(leapt), advance, load_scenario(state) if state else None
+        )
     output.emit(report)

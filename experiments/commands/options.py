@@ -38,7 +38,8 @@ Workers = Annotated[
     Option("--workers", metavar="N", min=1, help="Threads; all cores by default. Same results."),
 ]
 Method = Annotated[
-    str, Option("--method", metavar="NAME", help="exact, or a faster approximation: averaged or leap.")
+    str,
+    Option("--method", metavar="NAME", help="exact, or a faster approximation: averaged or leap."),
 ]
 Scheduler = Annotated[
     str | None,

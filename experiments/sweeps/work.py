@@ -64,7 +64,9 @@ def compute(study: Study, task: Task) -> bytes:
     point, span = task.chunk.point, task.chunk.replicates
     if not span:
         theory = {"point": point, **theory_at(scenario, study.until)}
-        theory["note"] = " ".join([theory["note"], *method_notes(scenario, study.method, study.until)]).strip()
+        theory["note"] = " ".join(
+            [theory["note"], *method_notes(scenario, study.method, study.until)]
+        ).strip()
         return encode({name: [value] for name, value in theory.items()})
     runs = abm.simulate(
         scenario,

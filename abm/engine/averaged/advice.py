@@ -65,8 +65,8 @@ def _too_slow(scenario: Scenario, found: Slowness) -> str:
     strata, cities = scenario.strata, scenario.cities
     home, place = cities[strata.residence[found.stratum]], cities[strata.location[found.stratum]]
     return (
-        f"Travel is too slow to average: a stay in {place} from {home} lasts {found.stay:.3g}, and "
-        f"at this infection's pace errors can pass 1% once stays are over {SLOWEST / found.pace:.3g}."
+        f"Travel is too slow to average: a stay in {place} from {home} lasts {found.stay:.3g}. At "
+        f"this infection's pace, errors can pass 1% once stays are over {SLOWEST / found.pace:.3g}."
     )
 
 

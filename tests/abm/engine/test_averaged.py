@@ -16,7 +16,7 @@ from tests.builders import build, case, sis, town
 from tests.master_equation import SIGNIFICANCE, distribution, mean_is, moved, p_value, table
 
 SIR = ["S -> I : beta * I / N", "I -> R : 1"]
-slow_on_purpose = pytest.mark.filterwarnings("ignore::abm.AveragingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::abm.AveragingWarning")
 
 
 def averaged(scenario, replicates, times, seed=1, **options):
@@ -36,7 +36,6 @@ def towns(size, stay, away=0.2, transitions=SIR, cases=1, beta=2, **keys):
     return build("SIR", "I", transitions, cities, **keys)
 
 
-@slow_on_purpose
 @pytest.mark.parametrize(
     ("rate", "force"),
     [
