@@ -13,10 +13,12 @@ import numpy as np
 from abm.channels import terms as op
 from abm.channels.table import NOBODY
 from abm.engine import arithmetic
-from abm.engine.averaged.layout import IDLE, RATE, Graph
+from abm.engine.averaged.layout import IDLE, RATE, TIMED_RATE, Graph
 from abm.engine.jit import inline, routine
 
 _FALL = 1e-4  # a running sum that falls to this share of its largest has lost too many digits
+# A window may hide a negative rate only if, were it positive, it would give this few events.
+_NEGLIGIBLE = 1e-9
 
 
 @inline
@@ -91,7 +93,10 @@ def _bound(graph: Graph, node: Any, time: float, slack: float) -> tuple[float, f
         return low - under, high + over
     if node.operation >= op.GUARD:
         x, y = graph.nodes[node.left], graph.nodes[node.right]
-        if node.operation == RATE:
+        if node.operation >= RATE:
+            hidden = -x.high * y.low * (graph.clock[0].closes - time)
+            if node.operation == TIMED_RATE and hidden > _NEGLIGIBLE:
+                return 0.0, math.inf
             return 0.0, x.high * reach(y) if x.high else 0.0
         if x.low >= 0 and x.high < math.inf and y.low > 0 and y.high < math.inf:
             if node.operation == op.MULTIPLY:

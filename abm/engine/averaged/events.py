@@ -51,7 +51,7 @@ def _usable(graph: Graph, time: float) -> bool:
     total = 0.0
     for index in range(len(graph.nodes)):
         node = graph.nodes[index]
-        if node.operation == RATE and graph.nodes[node.left].high:
+        if node.operation >= RATE and graph.nodes[node.left].high:
             factor = bounds.exact(graph, node.right, time)
             total += graph.nodes[node.left].high * factor if factor >= 0 else math.inf
     return total < math.inf and (len(graph.timers) > 0 or graph.clock[0].slack > 1 / _LONGEST)
@@ -64,7 +64,7 @@ def _choose(graph: Graph, stream: Any, time: float) -> int:
     point = uniform(stream) * graph.nodes[index].high
     while True:
         node = graph.nodes[index]
-        if node.operation == RATE:
+        if node.operation >= RATE:
             factor = graph.nodes[node.right]
             reach = bounds.reach(factor)
             height = uniform(stream) * reach

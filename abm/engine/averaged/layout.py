@@ -15,7 +15,8 @@ from abm.channels.table import NOBODY, Channels
 from abm.engine.averaged.pools import Pools, constant_rates
 from abm.engine.bundle import Bundle
 
-RATE = 255  # the operation of a node that is a sum of leaves, `left`, times their factor, `right`
+# The operations of a node that is a sum of leaves, `left`, times their factor, `right`.
+RATE, TIMED_RATE = 254, 255
 IDLE = -2  # the `next` of a node that is in no queue
 SLACK = 1 / 64
 _FAN = 16
@@ -104,7 +105,7 @@ class _Builder:
         self.nodes, self.addends = [_filled(NODE, len(table), **columns)], [addends]
         self.leaves = [np.zeros(len(addends), LEAF)]
 
-    def add(self, operation: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def add(self, operation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         first = sum(map(len, self.nodes))
         self.nodes.append(_filled(NODE, len(left), operation=operation, left=left, right=right))
         return first + np.arange(len(left))
@@ -133,11 +134,22 @@ def _addends(term: np.ndarray, weight: Any = 1.0) -> np.ndarray:
     return _filled(op.ADDEND, len(term), term=term, weight=weight)
 
 
-def _pooled_terms(channels: Channels, pools: Pools) -> _Builder:
+def _binary_shares(pools: Pools, city: np.ndarray, initial: np.ndarray) -> np.ndarray:
+    """Round the shares to so few bits that a place's counts add up exactly, as whole people do.
+
+    Otherwise a rate such as 1 - S / N could be a rounding error under 0.
+    """
+    present = np.bincount(city, pools.spread(initial))[city]
+    unit = 2.0 ** np.clip(np.ceil(np.log2(present + 1)) - 50, -38, -26)
+    return np.ceil(pools.share / unit) * unit
+
+
+def _pooled_terms(channels: Channels, pools: Pools, initial: np.ndarray) -> _Builder:
     """Return the terms, with each pooled stratum read as its share of its pool."""
     terms, size = channels.terms, len(pools.slot)
     slot = np.append(pools.slot, np.arange(size, len(terms.table)))
-    share = np.append(pools.share, np.ones(len(terms.table) - size))
+    share = _binary_shares(pools, terms.city[:size], initial)
+    share = np.append(share, np.ones(len(terms.table) - size))
     read = terms.addends["term"]
     builder = _Builder(terms.table, _addends(slot[read], terms.addends["weight"] * share[read]))
     nodes = builder.nodes[0]
@@ -172,7 +184,8 @@ def _add_rates(builder: _Builder, channels: Channels, pools: Pools) -> np.ndarra
     addends = _addends(slot[firsts], np.add.reduceat(weight, firsts))
     varies = factor[firsts] > 0
     factors, group = np.unique(factor[firsts][varies], return_inverse=True)
-    rates = builder.add(RATE, builder.trees(group, addends[varies], leaves[varies]), factors)
+    kinds = np.where(channels.terms.table["depends"][factors] & op.TIMED, TIMED_RATE, RATE)
+    rates = builder.add(kinds, builder.trees(group, addends[varies], leaves[varies]), factors)
     nothing = _addends(np.array([len(pools.slot)]), 0.0)  # so that there is a total
     top = np.concatenate([addends[~varies], _addends(rates), nothing], dtype=op.ADDEND)
     leaves = np.concatenate([leaves[~varies], np.zeros(len(rates) + 1, LEAF)])
@@ -207,7 +220,7 @@ def _link(nodes: np.ndarray, addends: np.ndarray) -> np.ndarray:
 
 def lay_out(channels: Channels, pools: Pools, initial: np.ndarray, duration: float) -> Graph:
     """Index a model for the kernel. Time is first bounded over the whole `duration`."""
-    builder = _pooled_terms(channels, pools)
+    builder = _pooled_terms(channels, pools, initial)
     paths = _add_rates(builder, channels, pools)
     nodes = np.concatenate(builder.nodes, dtype=NODE)
     addends = np.concatenate(builder.addends, dtype=op.ADDEND)

@@ -307,6 +307,17 @@ def test_a_rate_that_turns_unusable_is_reported(rate):
         averaged(scenario, 1, [50.0])
 
 
+def test_a_rate_that_turns_negative_for_a_while_says_when():
+    with pytest.raises(RateError, match=r"negative.* t = 1\.57"):
+        averaged(build("SI", "I", ["S -> I : 1e-3 * cos(t)"], town(10)), 1, [5.0])
+
+
+def test_shares_leave_no_rounding_in_a_difference_of_counts():
+    transitions = ["S -> I : 2 * (N - S - R) / N", "I -> R : 1", "R -> S : 0.1"]
+    runs = averaged(towns(50, 0.01, 1 / 7, transitions), 2000, [200.0])
+    assert runs.final_size.max() > 50 and not runs.reintroductions.any()
+
+
 def test_individuals_and_agents_are_refused():
     varied = sis(10, 2, 1, individuals={"infectiousness": {"distribution": "gamma", "shape": 1}})
     with pytest.raises(abm.ScenarioError, match=r"averaging.*\[individuals\]"):
