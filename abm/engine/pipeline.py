@@ -40,7 +40,8 @@ class _WholeLibrary(codegen.JITCodeLibrary):
         module: Any = self._final_module
         for function in module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
-                function.linkage = binding.Linkage.internal  # so LLVM may change how it is called
+                # LLVM may now change how it is called, so no other code may find it by its name.
+                function.linkage, function.name = binding.Linkage.internal, f"{function.name}.own"
         passes, builder = self._codegen._module_pass_manager(opt=2, loop_vectorize=False)
         passes.run(module, builder)
 
