@@ -19,6 +19,10 @@ class AveragingWarning(UserWarning):
     """Travel is too slow, or places are too small, for `method="averaged"` to be accurate."""
 
 
+class OutOfEvents(ScenarioError):
+    """Runs have used up their budget of events."""
+
+
 @contextmanager
 def at(place: str) -> Iterator[None]:
     """Put `place` in front of any `ScenarioError` raised inside."""

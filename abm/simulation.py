@@ -36,6 +36,7 @@ def simulate(
     stop_at_extinction: bool = False,
     first_replicate: int = 0,
     by_stratum: bool = False,
+    budget: float = math.inf,
     progress: Progress | None = None,
 ) -> Runs:
     """Simulate replicates of a scenario, and keep their trajectories.
@@ -55,6 +56,8 @@ def simulate(
         stop_at_extinction: End a run once nothing is infected and no infection can be imported.
         first_replicate: The number of the first run.
         by_stratum: Also keep the count of every stratum.
+        budget: Raise `ScenarioError` if the runs together take more events than this.
+            Leaping, which takes many at once, has no such limit.
         progress: Called now and then with the replicates done and their total.
 
     Returns:
@@ -72,7 +75,7 @@ def simulate(
     outputs = np.zeros(shape, dtype=np.int64)
     ensemble = job.ensemble(columns, agents, stop_at_extinction)
     size = ensemble.batch_size(job.replicates, job.workers)
-    for _ in job.run(ensemble, columns, size, lambda part: outputs[part], progress):
+    for _ in job.run(ensemble, columns, size, lambda part: outputs[part], progress, budget):
         pass
     ledgers = job.ledgers
     stopped_at = np.where(ledgers["status"] == book.STOPPED, ledgers["time"], math.inf)
@@ -180,6 +183,7 @@ class _Job:
         size: int,
         outputs: Callable[[slice], Any],
         progress: Progress | None,
+        budget: float = math.inf,
     ) -> Iterator[Batch]:
         total, initial = self.replicates, self.scenario.initial
         self.ledgers = np.empty(total, book.LEDGER)
@@ -187,7 +191,7 @@ class _Job:
         parts = [slice(first, min(first + size, total)) for first in range(0, total, size)]
         counts = np.broadcast_to(initial, (total, len(initial)))
         batches = (ensemble.batch(counts[part], outputs(part)) for part in parts)
-        finished = ensemble.run(batches, self.first, total, self.workers, progress)
+        finished = ensemble.run(batches, self.first, total, self.workers, progress, budget)
         for part, batch in zip(parts, finished, strict=True):
             self.ledgers[part] = batch.ledgers
             self.final_size[part] = columns.tallies.infections(batch.tallies).sum(axis=1)

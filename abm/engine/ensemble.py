@@ -1,5 +1,6 @@
 """Share replicates out among threads, with progress and a quick way to stop."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from abm.engine import periods, seeds
 from abm.engine.jit import entry
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.ledger import Batch
+from abm.errors import OutOfEvents
 from abm.progress import Progress
 from abm.scenario.scenario import Scenario
 
@@ -89,13 +91,24 @@ class Ensemble:
         replicates: int,
         workers: int,
         progress: Progress | None = None,
+        budget: float = math.inf,
     ) -> Iterator[Batch]:
         """Run `batches`, which number their replicates in turn, and yield them in order.
 
         This thread only waits, so that Ctrl-C reaches it; it then asks the kernels to give up.
+        It does so too, with `OutOfEvents`, once the runs together are past a `budget` of events.
         """
         pending: deque[tuple[Batch, Future[None]]] = deque()
-        started = finished = 0
+        started = finished = spent = 0
+        budget = math.inf if self.method == "leap" else budget  # a leap's events cost nothing
+
+        def look() -> None:
+            if spent + sum(int(work.ledgers["events"].sum()) for work, _ in pending) > budget:
+                source = self.scenario.source
+                raise OutOfEvents(f"{source}: the runs take over {budget:,.0f} events. Allow more.")
+            if progress:
+                progress(finished + sum(map(self._done, pending)), replicates)
+
         pool = ThreadPoolExecutor(workers)
         try:
             while finished < replicates:
@@ -105,13 +118,12 @@ class Ensemble:
                     )
                     started += len(batch.ledgers)
                 while not wait([pending[0][1]], timeout=0.1).done:
-                    if progress:
-                        progress(finished + sum(map(self._done, pending)), replicates)
+                    look()
                 batch, future = pending.popleft()
                 future.result()
                 finished += len(batch.ledgers)
-                if progress:
-                    progress(finished + sum(map(self._done, pending)), replicates)
+                spent += int(batch.ledgers["events"].sum())
+                look()
                 yield batch
         finally:
             for batch, _ in pending:

@@ -12,6 +12,7 @@ from abm.engine.averaged.census import Census
 from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch
 from abm.methods import require_method
+from abm.progress import Progress
 from abm.scenario.scenario import Scenario
 
 
@@ -44,6 +45,7 @@ def advance(
     cases: ArrayLike | None = None,
     frozen: bool = False,
     max_events: float = math.inf,
+    progress: Progress | None = None,
     workers: int | None = None,
     method: str = "exact",
 ) -> Stopped:
@@ -87,7 +89,7 @@ def advance(
     totals = np.empty((len(rows), tallies.size), dtype=np.int64)
     ledgers, done = np.empty(len(rows), book.LEDGER), 0
     batches = map(prepare, range(0, len(rows), size))
-    for batch in ensemble.run(batches, first_replicate, len(rows), workers):
+    for batch in ensemble.run(batches, first_replicate, len(rows), workers, progress):
         part = slice(done, done := done + len(batch.ledgers))
         totals[part], ledgers[part] = batch.tallies, batch.ledgers
         if isinstance(batch.counts, Census):

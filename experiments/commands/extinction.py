@@ -32,6 +32,15 @@ Precision = Annotated[
         "With --only persistence or rare, it is a share of the value.",
     ),
 ]
+Budget = Annotated[
+    float | None,
+    Option(
+        "--budget",
+        metavar="EVENTS",
+        help="About the events that each part may simulate; 2e8 by default. In a large model an "
+        "event counts as 8.",
+    ),
+]
 Method = Annotated[
     str, Option("--method", metavar="NAME", help="exact, or leap to approximate the times.")
 ]
@@ -42,6 +51,7 @@ def command(
     only: Only = None,
     replicates: Replicates = None,
     precision: Precision = None,
+    budget: Budget = None,
     seed: options.Seed = None,
     settings: options.Settings = None,
     scale: options.Scale = None,
@@ -60,17 +70,18 @@ def command(
     from abm.engine.seeds import choose_seed
     from experiments.cluster import simulator
     from experiments.findings.extinction.report import extinction_report
-    from experiments.findings.extinction.request import Request
+    from experiments.findings.extinction.request import EVENTS, Request
     from experiments.pools.chunks import require_runs
 
     output = shared.Output(out, as_json)
     if precision is not None:
         positive("--precision", precision)
+    events = EVENTS if budget is None else positive("--budget", budget)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
     _refuse_at_once(scenario, only := only or [])
     require_runs(replicates or 1, method, scenario if {"times", "trough"} & {*only} else None)
-    with simulator(scheduler, workers) as simulate, shared.progress("Simulating") as advance:
+    with simulator(scheduler, workers) as simulate:
         request = Request(
             scenario,
             choose_seed(seed),
@@ -79,8 +90,9 @@ def command(
             precision,
             workers,
             only=only,
-            simulate=partial(simulate, method=method, progress=advance),
+            simulate=partial(simulate, method=method),
             leap=method == "leap",
+            budget=events,
         )
         if "exact" in request.only:
             _ = request.master  # it is kept, and may be refused as too large

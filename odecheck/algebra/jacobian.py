@@ -23,6 +23,7 @@ class Factors:
                 matrix if order is None else matrix[order][:, order],
                 permc_spec="MMD_AT_PLUS_A" if order is None else "NATURAL",
                 diag_pivot_thresh=1e-6,
+                relax=1,  # merging small supernodes is several times slower on a network
                 options={"SymmetricMode": True},
             )
         except RuntimeError as error:

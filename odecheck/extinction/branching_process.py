@@ -9,6 +9,7 @@ It is solved for p, not for the chance 1 - p of dying out, so no digits are lost
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -23,6 +24,7 @@ from abm.errors import ScenarioError
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
+from odecheck.algebra import krylov
 from odecheck.algebra.graphs import reachable
 from odecheck.algebra.jacobian import Jacobian
 from odecheck.extinction import requirements
@@ -103,7 +105,7 @@ class _Equation:
             if not len(free):
                 return going
             try:
-                step = self.slope(going).block(free, free).solver()(self.change(going)[free])
+                step = krylov.solve(self.slope(going).block(free, free), self.change(going)[free])
             except np.linalg.LinAlgError:  # an exactly critical part, once it is within rounding
                 return going if previous < 1e-12 else None
             going[free] = np.clip(going[free] + step, 0.0, 1.0)
@@ -113,8 +115,8 @@ class _Equation:
             previous = size
         return None
 
-    def course(self, times: np.ndarray) -> np.ndarray:
-        """Return the averaged solution [time, stratum] at rising times."""
+    def course(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the averaged solution [stratum] at each of some rising times."""
 
         def jacobian(_: float, going: np.ndarray) -> sparse.csr_array:
             slope = self.slope(going)  # the stiffness is in the moves, which stay sparse
@@ -124,7 +126,7 @@ class _Equation:
         solver = BDF(
             lambda _, p: self.change(p), 0, start, times[-1], rtol=1e-9, atol=1e-13, jac=jacobian
         )
-        rows, steps = [], 0
+        steps = 0
         for time in times:
             while solver.t < time:
                 if (steps := steps + 1) > _MOST_STEPS:
@@ -134,8 +136,7 @@ class _Equation:
                     )
                 if failure := solver.step():
                     raise ScenarioError(f"the branching process cannot be followed: {failure}")
-            rows.append(self.averaged(solver.dense_output()(time) if time else start))
-        return np.array(rows)
+            yield self.averaged(solver.dense_output()(time) if time else start)
 
 
 def _can_recover(generation: NextGeneration) -> np.ndarray:
@@ -200,7 +201,7 @@ class Branching(Result):
     def by_time(self, times: ArrayLike, cases: np.ndarray | None = None) -> np.ndarray:
         """Return the chance that nothing infected is left by each time, to about 1e-7."""
         grid, order = np.unique(requirements.times(times), return_inverse=True)
-        return np.exp(self._log_chance(self._equation.course(grid), cases))[order]
+        return np.exp([self._log_chance(p, cases) for p in self._equation.course(grid)])[order]
 
     def to_frame(self, by_time: float | None = None) -> pd.DataFrame:
         """Rank one new case, at home, in each city and state, with the most dangerous first."""
@@ -219,7 +220,7 @@ class Branching(Result):
         table["outbreak"] = self.outbreak[seeds]
         table["extinction"] = 1 - self.outbreak[seeds]
         if by_time is not None:
-            going = self._equation.course(requirements.times([by_time]))[0]
+            (going,) = self._equation.course(requirements.times([by_time]))
             table["extinction_by_time"] = 1 - going[self.generation.infected.searchsorted(seeds)]
         # Cities that differ only by rounding keep the file's order.
         order = np.argsort(-table["outbreak"].to_numpy(dtype=np.float32), kind="stable")

@@ -18,6 +18,8 @@ MOST_STATES = 2_000_000
 _MOST_COUNTS = 40_000_000
 _FLOWS_AT_ONCE = 2_000_000
 _TIGHT_BOUND_STRATA = 200
+_NARROW = 16  # new states a pass, below which passes cost more than states do
+_PLAIN_PASSES = 200
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,24 @@ def _check_rates(field: MeanField, states: np.ndarray, rates: np.ndarray) -> Non
         )
 
 
+def _ahead(field: MeanField, state: np.ndarray, flow: int, change: np.ndarray, most: int) -> list:
+    """Return up to `most` states with a case that repeating one flow leads to from `state`."""
+    path = state + np.arange(most + 1)[:, None] * change
+    with np.errstate(all="ignore"):  # the path may run on past the states that can be reached
+        open_ = field.flows(path[:-1])[:, flow] > 0
+    open_ &= (path[1:, field.scenario.strata.infected] > 0).any(axis=1)
+    return _keys(path[1:][np.logical_and.accumulate(open_)])
+
+
+def _keys(states: np.ndarray) -> list:
+    return states.view(f"V{8 * states.shape[1]}").ravel().tolist()
+
+
 def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
-    """List the states breadth first from the start. Refuse a chain with more than `most`."""
+    """List the states breadth first from the start. Refuse a chain with more than `most`.
+
+    A long thin chain, as SIS has, would take a pass for each state, so there the search runs ahead.
+    """
     requirements.require_cases(scenario)
     requirements.require_constant_rates(scenario, "the master equation")
     requirements.require_counts_only(scenario, "the master equation")
@@ -138,15 +156,16 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     keys = [scenario.initial.astype(np.int64).tobytes()]
     numbers, done = {keys[0]: 0}, 0
     jumps = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
-    while batch := keys[done : done + max(_FLOWS_AT_ONCE // max(change.size, 1), 1)]:
+    at_once, reach = max(_FLOWS_AT_ONCE // max(change.size, 1), 1), 4
+    while batch := keys[done : done + at_once]:
         states = np.frombuffer(b"".join(batch), np.int64).reshape(len(batch), -1)
         rates = field.flows(states)
         _check_rates(field, states, rates)
         row, flow = np.nonzero((rates > 0) & matters)
         after = states[row] + change[flow]
         going = after[:, scenario.strata.infected].any(axis=1)
-        found = []
-        for key in after[going].view(f"V{8 * field.size}").ravel().tolist():
+        found, known = [], len(keys)
+        for key in _keys(after[going]):
             found.append(number := numbers.setdefault(key, len(keys)))
             if number == len(keys):
                 keys.append(key)
@@ -154,6 +173,13 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
         target[going] = found
         jumps.append((done + row, target, rates[row, flow], field.reported[flow]))
         done += len(batch)
+        if len(jumps) > _PLAIN_PASSES and 0 < len(keys) - known <= _NARROW:
+            listed = len(keys)
+            for jump in np.flatnonzero(target >= known)[:_NARROW]:
+                for key in _ahead(field, after[jump], flow[jump], change[flow[jump]], reach):
+                    if numbers.setdefault(key, len(keys)) == len(keys):
+                        keys.append(key)
+            reach = min(2 * reach, at_once, most) if len(keys) - listed >= reach else 4
         if len(keys) > most:
             raise _too_large(scenario, log_bound, most)
     counts = np.frombuffer(b"".join(keys), np.int64).reshape(len(keys), -1)

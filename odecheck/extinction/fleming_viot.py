@@ -17,9 +17,11 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate
+from abm.progress import Progress, stages
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
 from odecheck.extinction.tables import estimates_frame
@@ -87,6 +89,12 @@ def settling_time(scenario: Scenario) -> float:
     return max(scenario.duration, SETTLING_INFECTIONS * infection_length(scenario))
 
 
+def step_count(scenario: Scenario, until: float) -> int:
+    """Return how often particles are resampled on their way to `until`: a multiple of 4."""
+    wanted = STEPS_AN_INFECTION * until / infection_length(scenario)
+    return 4 * math.ceil(np.clip(wanted, 100, MOST_STEPS) / 4)
+
+
 def _resample(
     cases: np.ndarray, weight: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,18 +118,24 @@ def _resample(
 
 
 def _run_groups(
-    scenario: Scenario, groups: int, size: int, until: float, seed: int, workers: int | None
+    scenario: Scenario,
+    groups: int,
+    size: int,
+    until: float,
+    seed: int,
+    workers: int | None,
+    purse: budgets.Budget,
+    progress: Progress,
 ) -> _Groups:
     """Advance groups of particles to `until`, measuring over the second half of that time."""
-    wanted = STEPS_AN_INFECTION * until / infection_length(scenario)
-    quarter = math.ceil(np.clip(wanted, 100, MOST_STEPS) / 4)
+    quarter = step_count(scenario, until) // 4
     rng = np.random.default_rng(derive(seed, "resampling"))
     counts = np.tile(scenario.initial, (groups * size, 1))
     weight = np.full((groups, size), 1 / size)
     hazard, halves = np.zeros(groups), np.zeros((groups, 2))
     histogram = _Histogram(groups)
-    most, spent = outcomes.events_each(len(counts)), np.zeros(len(counts))
-    for step in range(4 * quarter):
+    most, spent = budgets.events_each(len(counts), purse.events), np.zeros(len(counts))
+    for step, report in stages(progress, range(4 * quarter)):
         stopped = advance(
             scenario,
             counts,
@@ -129,10 +143,12 @@ def _run_groups(
             seed=derive(seed, step),
             low=0,
             max_events=most,
+            progress=report,
             workers=workers,
         )
         counts, spent = stopped.counts, spent + stopped.events
         outcomes.require_finished(scenario, spent, most)
+        purse.spend(stopped.events.sum())
         infected = outcomes.total_infected(scenario, counts).reshape(groups, size)
         cases = (counts @ scenario.strata.cases).reshape(groups, size)
         lost, weight = (weight * (infected == 0)).sum(axis=1), weight * (infected > 0)
@@ -196,6 +212,8 @@ def persistence(
     *,
     repeats: int = 20,
     precision: float | None = None,
+    budget: float = budgets.EVENTS,
+    progress: Progress | None = None,
 ) -> Persistence:
     """Estimate the quasi-stationary distribution of cases and the rate of extinction from it.
 
@@ -210,6 +228,8 @@ def persistence(
         workers: The number of threads, which does not change the result.
         repeats: The number of independent groups.
         precision: The widest interval wanted, as a share of the value.
+        budget: The most events to simulate in all; past it the call is refused.
+        progress: Called now and then with the groups done and their total.
 
     Returns:
         The `rate` of extinction, and the `distribution` and `mean_cases` of infected people.
@@ -220,10 +240,11 @@ def persistence(
     requirements.require_counts_only(scenario, "the particle method")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end = settling_time(scenario) if until is None else positive("until", until)
+    purse = budgets.Budget(scenario, budget)
 
-    def draw(span: range) -> _Groups:
+    def draw(span: range, report: Progress) -> _Groups:
         own = derive(root, "persistence", span.start)
-        return _run_groups(scenario, len(span), size, end, own, workers)
+        return _run_groups(scenario, len(span), size, end, own, workers, purse, report)
 
     def rates(batches: list[_Groups]) -> np.ndarray:
         return np.concatenate([batch.rate for batch in batches])
@@ -235,6 +256,7 @@ def persistence(
         precision,
         outcomes.groups_at_once(scenario, size),
         most=2000,
+        progress=progress,
     )
     halves, rate = np.concatenate([batch.halves for batch in batches]), rates(batches)
     doubts = _settling_notes(halves) + skew_notes(rate)

@@ -1,5 +1,8 @@
 """Fade-outs and reintroductions city by city, counted from every event of each run."""
 
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from abm import estimates
+from abm.engine.ensemble import worker_count
 from abm.engine.jit import kernel
 from abm.engine.run import Run
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import unknown
 from abm.estimates import Estimate, wilson
+from abm.progress import Progress
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import requirements
 from odecheck.extinction.tables import columns
 from odecheck.scope import require_infection
@@ -85,13 +91,42 @@ def _tally(
                 time_free[target] += times[event]
 
 
+def _in_threads(
+    follow: Callable[[int, threading.Event], None],
+    span: range,
+    workers: int,
+    look: Callable[[], None],
+) -> None:
+    """Call `follow(replicate, stop)` for each in `span`. This thread waits, and so hears Ctrl-C."""
+    stop, size = threading.Event(), -(-len(span) // (32 * workers))
+
+    def work(replicates: range) -> None:
+        for replicate in replicates:
+            if not stop.is_set():
+                follow(replicate, stop)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for task in [pool.submit(work, span[k : k + size]) for k in range(0, len(span), size)]:
+            while not wait([task], timeout=0.1).done:
+                look()
+            task.result()
+            look()
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def local_fadeouts(
     scenario: ScenarioLike,
     replicates: int = 200,
     seed: int | None = None,
     until: float | None = None,
+    workers: int | None = None,
     *,
     by: Literal["residence", "location"] = "residence",
+    budget: float = budgets.EVENTS,
+    progress: Progress | None = None,
 ) -> LocalFadeouts:
     """Count each city's fade-outs exactly, in the same histories as `abm.simulate` gives.
 
@@ -103,7 +138,10 @@ def local_fadeouts(
         replicates: The number of runs.
         seed: The root of the random numbers; chosen and recorded if None.
         until: The time at which runs stop; by default the scenario's duration.
+        workers: The number of threads, which does not change the result.
         by: "residence" or "location".
+        budget: The most events to simulate in all; past it the call is refused.
+        progress: Called now and then with the runs done and their total.
 
     Returns:
         The counts by run and city, and their means as `to_frame()`.
@@ -118,15 +156,32 @@ def local_fadeouts(
     city = np.append(np.where(strata.infected, home, -1), -1).astype(np.int64)
     start = np.bincount(home, scenario.initial * strata.infected, shape[1]).astype(np.int64)
     fadeouts, arrivals = np.zeros(shape, dtype=np.int64), np.zeros(shape, dtype=np.int64)
-    time_free = np.zeros(shape)
-    for replicate in range(shape[0]):
+    time_free, done = np.zeros(shape), np.zeros(shape[0])
+    threads, purse = worker_count(workers), budgets.Budget(scenario, budget)
+
+    def follow(replicate: int, stop: threading.Event) -> None:
         cases, tallies = start.copy(), (fadeouts, arrivals, time_free)
-        for block in Run(scenario, root, replicate).events(end):
+        for block in Run(scenario, root, replicate, stop_extinct=True).events(end):
             ends = city[block.source], city[block.target]
             _tally(block.time, *ends, cases, *(tally[replicate] for tally in tallies))
-            if not cases.any() and len(block.time) and block.time[-1] > scenario.last_import:
+            purse.spend(len(block.time))
+            last = block.time[-1] if len(block.time) else 0.0
+            done[replicate] = last / end
+            if stop.is_set() or (
+                len(block.time) and not cases.any() and last > scenario.last_import
+            ):
                 break
         time_free[replicate] += end * (cases == 0)
+        done[replicate] = 1
+
+    def look() -> None:
+        if progress:
+            progress(float(done.sum()), len(done))
+
+    trial = budgets.trial_runs(shape[0])
+    for span in filter(None, (range(trial), range(trial, shape[0]))):
+        with purse.making(span, shape[0]):
+            _in_threads(follow, span, threads, look)
     return LocalFadeouts(
         scenario=scenario,
         seed=root,

@@ -12,7 +12,7 @@ import numpy as np
 
 from abm.scenario.scenario import Scenario
 from odecheck.extinction.branching_process import Branching, at_own_start, solved
-from odecheck.extinction.trough import ode_counts
+from odecheck.extinction.course import peak
 from odecheck.reproduction.disease_free import from_dfe
 
 RELAPSE = 1e-4  # the chance, in theory, that an outbreak called major would still die out
@@ -96,8 +96,9 @@ def _rule(process: Branching, start: Scenario, until: float) -> Major:
     if alike and start.initial @ strata.living * typical**2 > 10_000 * threshold:
         return Major(start, float(threshold), counted, process.spreading)
     share = strata.by_location(mix * counted) / np.maximum(strata.by_location(mix), 1e-300)
-    room = math.ceil((ode_counts(start, until)[1] * share).sum(axis=(1, 2)).max() / 2)
     least = max(math.ceil(-math.log(MOST_RELAPSE) / typical), first + 1)
+    weights = share[strata.location, strata.state]
+    room = math.ceil(peak(start, weights, until, enough=2 * max(threshold, least)) / 2)
     level = float(max(min(threshold, room), least))
     return Major(start, level, counted, process.spreading, least <= room)
 

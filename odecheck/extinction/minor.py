@@ -10,8 +10,11 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate, wilson
+from abm.progress import Progress
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
+from abm.scenario.scenario import Scenario
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.branching_process import branching
 from odecheck.extinction.major import Major, deciding_time, major_outbreak
@@ -80,6 +83,8 @@ def minor_outbreaks(
     from_dfe: bool = True,
     threshold: int | None = None,
     precision: float | None = None,
+    budget: float = budgets.EVENTS,
+    progress: Progress | None = None,
 ) -> MinorOutbreaks:
     """Put the initial cases into the DFE, and run each replicate until it ends or takes off.
 
@@ -95,24 +100,21 @@ def minor_outbreaks(
         threshold: Your own rule: this many infected people at once. It needs no theory, so rates
             may change with time.
         precision: Add runs until the interval's half-width is within this.
+        budget: The events that the runs share, with at least a million each. A run that uses up
+            its share is undecided.
+        progress: Called now and then with the runs done and their total.
 
     Returns:
         The `share` of runs that were minor, with its interval.
     """
     scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
-    root, strata = choose_seed(seed), scenario.strata
+    strata = scenario.strata
     start = disease_free.from_dfe(scenario) if from_dfe else scenario
-    notes = requirements.import_notes(scenario)
     if threshold is None:
         process = branching(scenario)
         end = deciding_time(process) if until is None else positive("until", until)
         rule = major_outbreak(process, start, end)
-        if not rule.clear:
-            notes += (
-                "So few people hardly separate minor from major outbreaks: the ODE peaks below "
-                f"twice the {rule.threshold:,.0f} cases that make one major.",
-            )
     elif (level := whole_number(threshold, "threshold", 1)) > (
         cases := int(start.initial @ strata.cases)
     ):
@@ -123,20 +125,60 @@ def minor_outbreaks(
             f"the threshold {level} is not above the {cases} initial cases. Raise it."
         )
 
-    most = outcomes.events_each(whole_number(replicates, "replicates", 1))
+    return sort_runs(
+        start,
+        start,
+        rule,
+        replicates,
+        choose_seed(seed),
+        end,
+        workers,
+        patient=until is None and threshold is None,
+        precision=precision,
+        budget=budget,
+        progress=progress,
+    )
 
-    def attempt(span: range, end: float) -> pd.DataFrame:
+
+def sort_runs(
+    model: Scenario,
+    start: Scenario,
+    rule: Major,
+    replicates: int,
+    seed: int,
+    end: float,
+    workers: int | None,
+    *,
+    patient: bool,
+    precision: float | None,
+    budget: float,
+    progress: Progress | None,
+) -> MinorOutbreaks:
+    """Run `model` from the counts of `start`, and sort the runs by `rule`.
+
+    Starts that share a model share its kernels. If `patient`, undecided runs go on past `end`.
+    """
+    notes = requirements.import_notes(model)
+    if not rule.clear:
+        notes += (
+            "So few people hardly separate minor from major outbreaks: the ODE peaks below "
+            f"twice the {rule.threshold:,.0f} cases that make one major.",
+        )
+    most = budgets.events_each(whole_number(replicates, "replicates", 1), budgets.checked(budget))
+
+    def attempt(span: range, end: float, report: Progress) -> pd.DataFrame:
         stopped = advance(
-            start,
+            model,
             start.initial,
             n=len(span),
             until=end,
-            seed=root,
+            seed=seed,
             first_replicate=span.start,
             low=0,
             high=rule.threshold,
             cases=rule.counted,
             max_events=most,
+            progress=report,
             workers=workers,
         )
         left = outcomes.total_infected(start, stopped.counts)
@@ -150,11 +192,11 @@ def minor_outbreaks(
         )
 
     # Slow carriers or a subcritical strain can outlast the time that the growth rate suggests.
-    patient = until is None and threshold is None and rule.clear and math.isfinite(rule.threshold)
+    patient = patient and rule.clear and math.isfinite(rule.threshold)
 
-    def draw(span: range) -> pd.DataFrame:
+    def draw(span: range, report: Progress) -> pd.DataFrame:
         for longer in _PATIENCE if patient else (1,):
-            batch = attempt(span, longer * end).assign(until=longer * end)
+            batch = attempt(span, longer * end, report).assign(until=longer * end)
             if (batch["minor"] | batch["major"] | batch["cut"]).all():
                 break
         return batch
@@ -163,7 +205,8 @@ def minor_outbreaks(
         minor = sum(int(batch["minor"].sum()) for batch in batches)
         return half_width(wilson(minor, sum(map(len, batches))))
 
-    batches, missed = sample(draw, width, replicates, precision, outcomes.chunk_size(scenario))
+    chunk = outcomes.chunk_size(model)
+    batches, missed = sample(draw, width, replicates, precision, chunk, progress=progress)
     runs = pd.concat(batches)
     end = float(runs["until"].max())
     undecided = ~runs["minor"] & ~runs["major"]
@@ -177,7 +220,7 @@ def minor_outbreaks(
         notes += (f"{lingering:,} minor outbreaks ended with cases left that can infect nobody.",)
     return MinorOutbreaks(
         scenario=start,
-        seed=root,
+        seed=seed,
         notes=notes + missed,
         times=runs["time"].to_numpy(),
         major=int(runs["major"].sum()),

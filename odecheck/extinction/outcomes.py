@@ -1,5 +1,6 @@
 """The outcomes of many runs, gathered a chunk at a time so that no trajectory is kept."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,11 @@ import pandas as pd
 import abm
 from abm import limits
 from abm.errors import ScenarioError
+from abm.progress import Progress
 from abm.scenario.scenario import Scenario
 
 Simulate = Callable[..., Any]
 
-MOST_EVENTS = 2e10
-_FEWEST_EVENTS = 1e6
 _CHUNK_CELLS = 20_000_000
 _OUTCOMES = ("extinction_time", "elimination_time", "fadeouts", "reintroductions", "peak")
 
@@ -31,9 +31,16 @@ def gather(
     until: float,
     workers: int | None,
     simulate: Simulate | None,
-) -> pd.DataFrame:
-    """Run the replicates in `span`, each until its infection ends, and return a row for each."""
-    runs = (simulate or abm.simulate)(
+    budget: float,
+    progress: Progress,
+) -> tuple[pd.DataFrame, int]:
+    """Run each replicate in `span` until its infection ends; return a row each, and the events."""
+    simulate = simulate or abm.simulate
+    # A user's stand-in need not know these two.
+    taken = inspect.signature(simulate).parameters
+    anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    extras = {"budget": budget, "progress": progress}
+    runs = simulate(
         scenario,
         replicates=len(span),
         seed=seed,
@@ -41,10 +48,12 @@ def gather(
         workers=workers,
         stop_at_extinction=True,
         first_replicate=span.start,
+        **{name: value for name, value in extras.items() if anything or name in taken},
     )
     table = {name: np.asarray(getattr(runs, name)) for name in _OUTCOMES}
     table["infections"] = np.asarray(runs.infections)[:, -1].sum(axis=-1)
-    return pd.DataFrame({"replicate": span, **table, "approximate": runs.approximate})
+    events = 0 if runs.method == "leap" else int(runs.n_events.sum())
+    return pd.DataFrame({"replicate": span, **table, "approximate": runs.approximate}), events
 
 
 def method_notes(table: pd.DataFrame) -> tuple[str, ...]:
@@ -57,17 +66,13 @@ def total_infected(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
     return counts[..., scenario.strata.infected].sum(axis=-1)
 
 
-def events_each(runs: int) -> float:
-    """Return the events that each may take, of `runs` that advance together."""
-    return max(MOST_EVENTS / runs, _FEWEST_EVENTS)
-
-
 def require_finished(scenario: Scenario, events: np.ndarray, most: float) -> None:
     """Refuse to go on if a particle used up its `most` events."""
     if events.max() >= most:
         raise ScenarioError(
             f"{scenario.source}: a particle took over {most:,.0f} events. Check for a count that "
-            "grows without limit, or use fewer particles, fewer people or an earlier end."
+            "grows without limit, or use fewer particles, fewer people or an earlier end, or "
+            "allow more with --budget (budget= in Python)."
         )
 
 

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
 from abm.engine.seeds import whole_number
-from abm.errors import positive
+from abm.errors import OutOfEvents, positive
 from abm.estimates import Estimate, mean
+from abm.progress import Progress, part
 
 Batch = TypeVar("Batch")
 
@@ -28,24 +30,39 @@ def relative_half_width(estimate: Estimate) -> float:
 
 
 def sample(
-    draw: Callable[[range], Batch],
+    draw: Callable[[range, Progress], Batch],
     width: Callable[[list[Batch]], float],
     replicates: int,
     precision: float | None,
     chunk: int,
     most: int = MOST_REPLICATES,
+    *,
+    first: int | None = None,
+    progress: Progress | None = None,
 ) -> tuple[list[Batch], tuple[str, ...]]:
     """Draw `replicates` in chunks, then more until `width` of the batches is within `precision`.
 
     Each round aims a tenth past the size that the last width calls for, and at most quadruples
     the sample. Few rounds leave little chance to stop on a lucky one, so intervals keep their
-    coverage. Return the batches, and a note if `most` replicates were not enough.
+    coverage. Return the batches, and a note if `most` replicates, or the budget of events, were
+    not enough. No chunk goes across the end of the `first` replicates.
     """
     wanted, done = whole_number(replicates, "replicates", 1), 0
     target = None if precision is None else positive("precision", precision)
     batches: list[Batch] = []
+    reached = math.inf
     while True:
-        batches += [draw(range(k, min(k + chunk, wanted))) for k in range(done, wanted, chunk)]
+        cuts = [*range(done, wanted, chunk), wanted, *([first] if first and not done else [])]
+        spans = [range(*ends) for ends in pairwise(sorted(set(cuts)))]
+        try:
+            batches += [draw(s, part(progress, s.start, len(s), wanted)) for s in spans]
+        except OutOfEvents:
+            if not done:
+                raise
+            return batches, (
+                f"The precision {target:g} was not reached: after {done:,} replicates it is "
+                f"{reached:.2g}, and more would not fit the budget of events. Raise that.",
+            )
         done = wanted
         if target is None or (reached := width(batches)) <= target:
             return batches, ()

@@ -13,9 +13,11 @@ import pandas as pd
 from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.estimates import Estimate, wilson
+from abm.progress import Progress, stages
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import relative_half_width, sample, skew_notes, skewed_mean
 from odecheck.extinction.tables import estimates_frame
@@ -52,7 +54,9 @@ class _Descent:
         until: float,
         seed: int,
         workers: int | None,
+        purse: budgets.Budget,
     ) -> None:
+        self._purse = purse
         self._scenario, self._until, self._seed, self._workers = scenario, until, seed, workers
         self._groups, self._size = shape
         self._alive = np.arange(self._groups)
@@ -61,12 +65,12 @@ class _Descent:
         self._rng = np.random.default_rng(derive(seed, "resampling"))
         self._attempts = 0
 
-    def attempt(self, level: int) -> np.ndarray:
+    def attempt(self, level: int, progress: Progress | None = None) -> np.ndarray:
         """Run every particle towards `level`, and return the share of each group that got there."""
         share = np.zeros(self._groups)
         if len(self._alive):
             self._attempts += 1
-            most = outcomes.events_each(len(self._counts))
+            most = budgets.events_each(len(self._counts), self._purse.events)
             self._stopped = advance(
                 self._scenario,
                 self._counts,
@@ -75,9 +79,11 @@ class _Descent:
                 seed=derive(self._seed, self._attempts),
                 low=level,
                 max_events=most,
+                progress=progress,
                 workers=self._workers,
             )
             outcomes.require_finished(self._scenario, self._stopped.events, most)
+            self._purse.spend(self._stopped.events.sum())
             cases = outcomes.total_infected(self._scenario, self._stopped.counts)
             self._reached = (cases <= level).reshape(-1, self._size)
             share[self._alive] = self._reached.mean(axis=1)
@@ -137,6 +143,8 @@ def rare_extinction(
     *,
     repeats: int = 20,
     precision: float | None = None,
+    budget: float = budgets.EVENTS,
+    progress: Progress | None = None,
 ) -> RareExtinction:
     """Estimate the chance of extinction by `until`, however small, from the scenario's own start.
 
@@ -151,6 +159,8 @@ def rare_extinction(
         workers: The number of threads, which does not change the result.
         repeats: The number of independent groups.
         precision: The widest interval wanted, as a share of the value.
+        budget: The most events to simulate in all; past it the call is refused.
+        progress: Called now and then with the groups done and their total.
 
     Returns:
         The `probability` with its interval, and that of reaching each of the `levels`.
@@ -160,14 +170,15 @@ def rare_extinction(
     requirements.require_counts_only(scenario, "splitting")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end, chunk = requirements.horizon(scenario, until), outcomes.groups_at_once(scenario, size)
-    pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers)
+    purse = budgets.Budget(scenario, budget)
+    pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers, purse)
     levels = _place_levels(pilot, cases)
 
-    def draw(span: range) -> np.ndarray:
+    def draw(span: range, report: Progress) -> np.ndarray:
         own = derive(root, "splitting", span.start)
-        descent, shares = _Descent(scenario, (len(span), size), end, own, workers), []
-        for level in levels:
-            shares.append(descent.attempt(level))
+        descent, shares = _Descent(scenario, (len(span), size), end, own, workers, purse), []
+        for level, towards in stages(report, levels):
+            shares.append(descent.attempt(level, towards))
             descent.split()
         return np.cumprod(shares, axis=0).T
 
@@ -178,6 +189,7 @@ def rare_extinction(
         precision,
         chunk,
         most=2000,
+        progress=progress,
     )
     chances = np.concatenate(batches)
     found, tries = skewed_mean(chances[:, -1]), len(chances) * size

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from abm import estimates
-from abm.engine.seeds import choose_seed
+from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, quoted
 from abm.estimates import Estimate, wilson
+from abm.progress import Progress
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.precision import half_width, sample
 from odecheck.extinction.tables import columns, estimates_frame
@@ -117,6 +119,8 @@ def extinction_times(
     *,
     precision: float | None = None,
     simulate: outcomes.Simulate | None = None,
+    budget: float = budgets.EVENTS,
+    progress: Progress | None = None,
 ) -> ExtinctionTimes:
     """Simulate from the scenario's own start, stopping each run when its infection ends.
 
@@ -131,6 +135,8 @@ def extinction_times(
         workers: The number of threads, which does not change the result.
         precision: The widest half-width wanted.
         simulate: A function with the arguments of `abm.simulate`.
+        budget: The most events to simulate in all; past it the call is refused.
+        progress: Called now and then with the runs done and their total.
 
     Returns:
         Each run's first time with nothing infected, with `survival()` and `quantile()`.
@@ -144,6 +150,15 @@ def extinction_times(
     scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
     end, root = requirements.horizon(scenario, until), choose_seed(seed)
+    size, purse = whole_number(replicates, "replicates", 1), budgets.Budget(scenario, budget)
+
+    def draw(span: range, report: Progress) -> pd.DataFrame:
+        with purse.making(span, size) as left:
+            rows, events = outcomes.gather(
+                scenario, span, root, end, workers, simulate, left, report
+            )
+            purse.spend(events)
+        return rows
 
     def widest(batches: list[pd.DataFrame]) -> float:
         size = sum(map(len, batches))
@@ -151,11 +166,13 @@ def extinction_times(
         return half_width(wilson(min(ended, size // 2), size))
 
     batches, notes = sample(
-        lambda span: outcomes.gather(scenario, span, root, end, workers, simulate),
+        draw,
         widest,
         replicates,
         precision,
         outcomes.chunk_size(scenario),
+        first=budgets.trial_runs(size),
+        progress=progress,
     )
     table = pd.concat(batches, ignore_index=True)
     notes += requirements.import_notes(scenario) + outcomes.method_notes(table)

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-import odecheck
 from abm.errors import ScenarioError
 from abm.estimates import Estimate, wilson
 from abm.results.result import Result
-from abm.scenario.scenario import Scenario
 from odecheck.epidemic.waves import troughs
+from odecheck.extinction.course import course, fine_times
 from odecheck.extinction.survival import ExtinctionTimes
 from odecheck.extinction.tables import estimates_frame
 
@@ -33,12 +31,6 @@ class TroughFadeout(Result):
         return estimates_frame({f"share of {self.first_waves:,} first waves lost": self.share})
 
 
-def ode_counts(scenario: Scenario, until: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return a fine grid of times, and the ODE's counts [time, city, state] on it."""
-    times = np.linspace(0, until, int(np.clip(20_000_000 // scenario.strata.size, 101, 2001)))
-    return times, odecheck.solve(scenario.without("individuals"), times=times).counts
-
-
 def trough_fadeout(runs: ExtinctionTimes) -> TroughFadeout:
     """Of the runs that had a first wave, find the share that died out before the ODE's second.
 
@@ -51,8 +43,8 @@ def trough_fadeout(runs: ExtinctionTimes) -> TroughFadeout:
     if not isinstance(runs, ExtinctionTimes):
         raise ScenarioError("trough_fadeout takes runs. Give it extinction_times(scenario).")
     scenario = runs.scenario
-    times, counts = ode_counts(scenario, runs.until)
-    cases = counts[:, :, np.isin(scenario.states, scenario.disease.cases)].sum(axis=(1, 2))
+    times = fine_times(runs.until)
+    cases = course(scenario, 1.0 * scenario.strata.cases, times)
     ode = pd.DataFrame({"time": times, "cases": cases})
     if not (lows := troughs(cases, by=1.0)):
         raise ScenarioError(

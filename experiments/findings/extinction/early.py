@@ -1,19 +1,21 @@
 """Early extinction: the branching process, and simulated outbreaks beside it."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from abm import Scenario
 from abm.engine.seeds import derive
+from experiments.findings.extinction.cost import Cost
 from experiments.findings.extinction.request import Part, Request
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
-from odecheck.extinction import branching, minor_outbreaks
+from experiments.waiting import progress
+from odecheck.extinction import branching
 from odecheck.extinction.branching_process import Branching
-from odecheck.extinction.major import deciding_time, major_outbreak
-from odecheck.extinction.minor import MinorOutbreaks
+from odecheck.extinction.major import Major, deciding_time, major_outbreak
+from odecheck.extinction.minor import MinorOutbreaks, sort_runs
 from odecheck.reproduction import start as at_start
 from odecheck.reproduction.disease_free import from_dfe
 from odecheck.reproduction.invasion import person_to_person
@@ -21,6 +23,7 @@ from odecheck.reproduction.susceptibles import with_cases
 
 SEEDINGS = 6  # the most dangerous ones, which are also simulated
 RUNS = 4000
+_FAIR_RUNS = 200  # with fewer each, it is better to simulate fewer seedings
 
 
 def _seedings(process: Branching, ranking: pd.DataFrame) -> dict[str, Scenario]:
@@ -37,23 +40,54 @@ def _seedings(process: Branching, ranking: pd.DataFrame) -> dict[str, Scenario]:
     return starts
 
 
-def _simulate(request: Request, process: Branching, starts: dict) -> dict[str, MinorOutbreaks]:
-    count, until = request.replicates, deciding_time(process)
-    if count is None:
-        first = next(iter(starts.values()))
-        cost = request.pilot(first, until, major_outbreak(process, first, until)).run
-        count = max(request.runs_within(cost, RUNS * len(starts)) // len(starts), 20)
-    return {
-        name: minor_outbreaks(
-            start,
-            count,
-            derive(request.seed, "early", number),
-            workers=request.workers,
-            from_dfe=False,
-            precision=request.precision,
+def _simulate(
+    request: Request, process: Branching, starts: dict[str, Scenario], notes: list[str]
+) -> dict[str, MinorOutbreaks]:
+    """Simulate the first start and the scenario's own, and as many others as can have fair runs."""
+    model, until, names = process.scenario, deciding_time(process), list(starts)
+
+    @cache
+    def rule(name: str) -> Major:
+        return major_outbreak(process, starts[name], until)
+
+    @cache
+    def cost(name: str) -> Cost:
+        return request.pilot(model, starts[name], until, rule(name))
+
+    def runs_of(name: str, share: float) -> MinorOutbreaks:
+        count = request.replicates or request.runs_within(cost(name).run, RUNS, share)
+        definition = rule(name)
+        with progress(f"Simulating outbreaks ({kept.index(name) + 1} of {len(kept)})") as advance:
+            return sort_runs(
+                model,
+                starts[name],
+                definition,
+                count,
+                derive(request.seed, "early", names.index(name)),
+                until,
+                request.workers,
+                patient=True,
+                precision=request.precision,
+                budget=request.ceiling(asked=True),
+                progress=advance,
+            )
+
+    kept = names
+    if request.replicates is None:
+        fitting = request.runs_within(cost(names[0]).run, _FAIR_RUNS * len(names)) // _FAIR_RUNS
+        kept = [n for k, n in enumerate(names) if k < max(fitting, 1) or starts[n] is model]
+    runs = {kept[0]: runs_of(kept[0], 1 / len(kept))}
+    for name in kept[1:]:
+        what = f"Simulated outbreaks from {name}"
+        if found := request.attempt(partial(runs_of, name, 1 / len(kept)), notes, what):
+            runs[name] = found
+    if skipped := len(names) - len(kept):
+        notes.append(
+            f"To keep to the budget, {skipped} of the {len(names)} seedings were not simulated. "
+            "--replicates or a larger --budget brings them in."
         )
-        for number, (name, start) in enumerate(starts.items())
-    }
+    notes += request.cut_notes("Early extinction", len(runs[kept[0]].times), RUNS)
+    return runs
 
 
 def _ranking_table(request: Request, ranking: pd.DataFrame) -> Table:
@@ -116,14 +150,15 @@ def early(request: Request) -> Part:
     if scenario.interventions:
         scenario = scenario.without("interventions")
         part.notes.append("Early extinction leaves out the interventions, in theory and in runs.")
-    process = branching(scenario)
-    ranking = process.to_frame(by_time=request.until)
+    with progress("Solving the branching process"):
+        process = branching(scenario)
+        ranking = process.to_frame(by_time=request.until)
     starts = _seedings(process, ranking)
     has_cases = "the initial cases" in starts
     theory = {name: process.probability(start.initial) for name, start in starts.items()}
     if process.start_warning and has_cases:
         starts["the initial cases, from the scenario's own start"] = scenario
-    simulate = partial(_simulate, request, process, starts)
+    simulate = partial(_simulate, request, process, starts, part.notes)
     runs = request.attempt(simulate, part.notes, "Simulated outbreaks") or {}
     first = next(iter(starts))
     part.finding = _finding(process, ranking, runs.get(first) if has_cases else None)

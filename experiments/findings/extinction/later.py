@@ -1,6 +1,7 @@
 """What follows from the scenario's own start: times, troughs, exact answers and rare events."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,16 +9,20 @@ import pandas as pd
 
 from abm import ScenarioError, estimates
 from abm.results.result import Result
-from experiments.findings.extinction.request import EVENTS, Part, Request
+from experiments.findings.extinction.cost import ONE_BY_ONE
+from experiments.findings.extinction.request import RUNS, Part, Request
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
 from experiments.text import cell, number, with_unit
+from experiments.waiting import progress
 from odecheck import extinction
 from odecheck.extinction import requirements
-from odecheck.extinction.fleming_viot import settling_time
+from odecheck.extinction.fleming_viot import settling_time, step_count
 from odecheck.extinction.survival import ExtinctionTimes
 
 _REPEATS = 20
+_LOCAL_RUNS = 200
+_ODE_STRATA = 15_000  # the most for which the ODE is followed unasked; it then takes seconds
 _LEVELS = 10  # a typical number, for the cost of splitting
 _RARE = 10  # with fewer extinctions than this, plain runs say little about their chance
 
@@ -61,7 +66,10 @@ def times(request: Request) -> Part:
                 partial(plots.plot_survival, runs, exact),
             )
         ],
-        list(runs.notes),
+        [
+            *runs.notes,
+            *([] if request.leap else request.cut_notes("Time to extinction", size, RUNS)),
+        ],
         {
             "replicates": size,
             "censored": runs.censored,
@@ -76,9 +84,21 @@ def local(request: Request) -> Part:
     scenario = request.scenario
     if not request.only and len(scenario.cities) == 1 and scenario.last_import < 0:
         return Part()
-    # Listing events takes a few times longer than counting them.
-    count = request.replicates or max(request.runs_within(request.cost.run, 1000) // 5, 20)
-    found = extinction.local_fadeouts(scenario, max(count, 2), request.seed, request.until)
+    if not (count := request.replicates):
+        cost = request.cost
+        listed = max(cost.price, ONE_BY_ONE) / cost.price  # events are listed one run at a time
+        count = request.runs_within(cost.run, _LOCAL_RUNS, share=1 / listed)
+    ceiling = request.ceiling()
+    with progress("Simulating fade-outs by city") as advance:
+        found = extinction.local_fadeouts(
+            scenario,
+            max(count, 2),
+            request.seed,
+            request.until,
+            request.workers,
+            budget=ceiling,
+            progress=advance,
+        )
     frame = found.to_frame()
     names = {"reached": "runs reached", "fadeouts": "fade-outs"}
     names |= {"reintroductions": "reintroductions", "time_free": "time with no case"}
@@ -95,12 +115,17 @@ def local(request: Request) -> Part:
         f"A run has {total} local reintroductions." if request.only else "",
         [Table("local_fadeouts", "Fade-outs by city", frame[["city"]].assign(**shown), caption)],
         [Figure("local_fadeouts", caption, partial(plots.plot_local_fadeouts, found))],
+        request.cut_notes("Fade-outs by city", count, _LOCAL_RUNS),
     )
 
 
 def trough(request: Request) -> Part:
     """Report the share of first waves that have no second."""
-    found = extinction.trough_fadeout(request.runs)
+    runs = request.runs
+    if request.scenario.strata.size > _ODE_STRATA and "trough" not in request.only:
+        raise ScenarioError("the ODE of so large a model takes long. Ask with --only trough.")
+    with progress("Solving the ODE for its trough"):
+        found = extinction.trough_fadeout(runs)
     low = found.landmarks.iloc[1]
     return Part(
         f"Of {found.first_waves:,} first waves, a share of {found.share} died out in the trough, "
@@ -120,15 +145,11 @@ def _finished(request: Request, runs: ExtinctionTimes, mean_time: float) -> Exti
     """Return the same runs, carried on until all have ended, if that is quick."""
     if request.scenario.last_import >= 0:
         return None
-    if runs.censored and request.cost.time * mean_time * len(runs.times) < 2 * EVENTS:
-        runs = extinction.extinction_times(
-            request.scenario,
-            len(runs.times),
-            request.seed,
-            runs.until + 40 * mean_time,
-            request.workers,
-            simulate=request.simulate,
-        )
+    if runs.censored:
+        cost, count = request.cost, len(runs.times)
+        if cost.pace * cost.price * mean_time * count < 2 * request.budget:
+            longer = partial(request.run_to, runs.until + 40 * mean_time, count)
+            runs = request.attempt(longer) or runs
     return None if runs.censored else runs
 
 
@@ -170,13 +191,19 @@ def exact(request: Request) -> Part:
     return part
 
 
-def _particles(request: Request, name: str, events: float) -> int:
+def _particles(request: Request, name: str, cost: Callable[[], float]) -> int:
     """Return the particles in a group: 500 if asked for, or else what fits the budget."""
     if name in request.only:
         return 500
-    if (fitting := 2 * EVENTS / _REPEATS / events) < 100:
+    if (fitting := 2 * request.budget / _REPEATS / cost()) < 100:
         raise ScenarioError(f"it would take long. Ask for it with --only {name}.")
     return int(min(fitting, 500))
+
+
+def _particle_cost(request: Request, until: float) -> float:
+    """Return the price of a particle that lasts to `until`, and is started anew at each step."""
+    cost = request.cost
+    return cost.pace * cost.price * until + cost.setup * step_count(request.scenario, until)
 
 
 def _unneeded(request: Request, name: str, enough_ended: float) -> bool:
@@ -196,15 +223,20 @@ def persistence(request: Request) -> Part:
     scenario = request.scenario
     requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
     until = max(request.until, settling_time(scenario))
-    found = extinction.persistence(
-        scenario,
-        _particles(request, "persistence", request.cost.time * until),
-        request.seed,
-        until,
-        request.workers,
-        repeats=_REPEATS,
-        precision=request.precision if request.only else None,
-    )
+    size = _particles(request, "persistence", partial(_particle_cost, request, until))
+    ceiling = request.ceiling(asked=bool(request.only))
+    with progress("Simulating long persistence") as advance:
+        found = extinction.persistence(
+            scenario,
+            size,
+            request.seed,
+            until,
+            request.workers,
+            repeats=_REPEATS,
+            precision=request.precision if request.only else None,
+            budget=ceiling,
+            progress=advance,
+        )
     caption = f"{found.repeats} groups of particles run to t = {until:.4g}, with 95% intervals."
     finding = (
         f"Once settled, it has {cell(found.mean_cases)} cases, and its mean time to extinction "
@@ -233,15 +265,20 @@ def rare(request: Request) -> Part:
     """Report the chance of extinction by splitting, if hardly a run died out."""
     if _unneeded(request, "rare", _RARE / 1000):
         return Part()
-    found = extinction.rare_extinction(
-        request.scenario,
-        _particles(request, "rare", request.cost.run * _LEVELS / 2),
-        request.seed,
-        request.until,
-        request.workers,
-        repeats=_REPEATS,
-        precision=request.precision if request.only else None,
-    )
+    size = _particles(request, "rare", lambda: request.cost.run * _LEVELS / 2)
+    ceiling = request.ceiling(asked=bool(request.only))
+    with progress("Simulating rare extinction") as advance:
+        found = extinction.rare_extinction(
+            request.scenario,
+            size,
+            request.seed,
+            request.until,
+            request.workers,
+            repeats=_REPEATS,
+            precision=request.precision if request.only else None,
+            budget=ceiling,
+            progress=advance,
+        )
     caption = f"{found.repeats} groups of particles over {len(found.levels)} levels; 95% interval."
     title = "The chance of falling to each number of cases"
     return Part(

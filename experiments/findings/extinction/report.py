@@ -8,6 +8,7 @@ from experiments.findings.extinction import later
 from experiments.findings.extinction.early import early
 from experiments.findings.extinction.request import Part, Request
 from experiments.report import Report, Status
+from experiments.waiting import progress
 from odecheck.scope import require_infection
 
 PARTS: dict[str, tuple[str, Callable[[Request], Part]]] = {
@@ -30,10 +31,11 @@ def extinction_report(request: Request) -> Report:
     parts: list[Part] = []
     left_out: list[str] = []
     for name, (title, build) in PARTS.items():
-        if name in request.only:
-            parts.append(build(request))
-        elif not request.only:
-            parts.append(request.attempt(partial(build, request), left_out, title) or Part())
+        with progress(title):
+            if name in request.only:
+                parts.append(build(request))
+            elif not request.only:
+                parts.append(request.attempt(partial(build, request), left_out, title) or Part())
     tables = [table for part in parts for table in part.tables]
     unanswered = "See the tables." if tables else "No method applies; the notes say why."
     return Report(

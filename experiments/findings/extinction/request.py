@@ -1,29 +1,31 @@
 """What was asked for, how much work it is, and the results that several parts share."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from abm import Scenario, ScenarioError
-from abm.engine.particles import advance
 from abm.engine.seeds import derive
-from abm.errors import RateError, reason
+from abm.errors import OutOfEvents, RateError, reason
+from experiments.findings.extinction import cost as costs
+from experiments.findings.extinction.cost import Cost
 from experiments.report import Figure, Table
+from experiments.waiting import progress
+from odecheck.extinction import budget as budgets
 from odecheck.extinction import exact
-from odecheck.extinction.fleming_viot import infection_length
 from odecheck.extinction.major import Major
 from odecheck.extinction.outcomes import Simulate
 from odecheck.extinction.survival import ExtinctionTimes, extinction_times
-from odecheck.ode.meanfield import MeanField
 
 T = TypeVar("T")
 
-EVENTS = 2e8  # what one part may spend unasked; in events, so a seeded report is the same anywhere
-FEWEST_RUNS = 20
+EVENTS = 2e8  # what one part may spend unasked, as `costs` counts it
+FEWEST_RUNS, RUNS = 20, 1000
+_STRETCH = 3  # how many budgets the fewest runs may take
+_OVERRUN = 8  # and how many a part may have taken when it is given up
 _UNASKED_LIMITS = {"most_states": 600_000, "operations": 2e9}
 
 
@@ -38,16 +40,9 @@ class Part:
     data: dict[str, Any] = field(default_factory=dict)
 
 
-class Cost(NamedTuple):
-    """The mean events of a run, and of a unit of time while it lasts."""
-
-    run: float
-    time: float
-
-
 @dataclass(frozen=True)
 class Request:
-    """The command's arguments. Without `replicates`, each part fits its work to `EVENTS`."""
+    """The command's arguments. Without `replicates`, each part fits its work to `budget`."""
 
     scenario: Scenario
     seed: int
@@ -58,72 +53,81 @@ class Request:
     only: Sequence[str] = ()
     simulate: Simulate | None = None
     leap: bool = False
+    budget: float = EVENTS
+    _refused: list[OutOfEvents] = field(default_factory=list)
 
-    def pilot(self, start: Scenario, until: float, major: Major | None = None) -> Cost:
-        """Measure a few runs on a seed of their own, spending about a tenth of `EVENTS`."""
-        events, time, runs = 0.0, 0.0, 0
-        high, counted = (major.threshold, major.counted) if major else (math.inf, None)
-        most, seed = EVENTS / FEWEST_RUNS, derive(self.seed, "pilot")
-        shortest = min(infection_length(start), until) / 10
-        if MeanField(start).flows(start.initial).sum() * shortest > most:
-            return Cost(math.inf, math.inf)
-        while runs < 64 and events < most:
-            size = max(runs, 1)
-            stopped = advance(
-                start,
-                start.initial,
-                n=size,
-                first_replicate=runs,
-                until=until,
-                seed=seed,
-                low=0 if start.last_import < 0 or high < math.inf else -1,
-                high=high,
-                cases=counted,
-                max_events=most,
-                workers=self.workers,
-            )
-            if stopped.events.max() >= most:
-                return Cost(math.inf, math.inf)
-            events, time, runs = (
-                events + stopped.events.sum(),
-                time + stopped.time.sum(),
-                runs + size,
-            )
-        return Cost(max(events / runs, 1.0), max(events, 1.0) / max(time, 1e-300))
+    @property
+    def _dearest(self) -> float:
+        return _STRETCH * self.budget / FEWEST_RUNS
+
+    def pilot(self, model: Scenario, start: Scenario, until: float, major: Major | None) -> Cost:
+        """Measure a few runs from the counts of `start`, on a seed of their own."""
+        seed, spend = derive(self.seed, "pilot"), self.budget / (50 if major else 20)
+        with progress("Measuring a run"):
+            return costs.pilot(model, start, until, major, seed, self.workers, spend, self._dearest)
 
     @cached_property
     def cost(self) -> Cost:
         """The cost of running from the scenario's own start."""
-        return self.pilot(self.scenario, self.until)
+        return self.pilot(self.scenario, self.scenario, self.until, None)
 
-    def runs_within(self, events: float, usual: int) -> int:
-        """Return `usual` runs of `events` each, or as many as the budget allows."""
-        if events > EVENTS / FEWEST_RUNS:
+    def runs_within(self, cost: float, usual: int, share: float = 1.0) -> int:
+        """Return `usual` runs of this `cost`, or as many as a `share` of the budget allows."""
+        if cost > self._dearest:
             raise ScenarioError(
-                f"a run takes over {EVENTS / FEWEST_RUNS:,.0f} events. Use a smaller --scale, or "
-                "give --replicates to run it all the same."
+                f"{FEWEST_RUNS} runs would take over {_STRETCH} times the budget. Use a smaller "
+                "--scale or a larger --budget, or give --replicates to run it all the same."
             )
-        return int(np.clip(EVENTS / events, FEWEST_RUNS, usual))
+        return int(np.clip(share * self.budget / cost, FEWEST_RUNS, usual))
+
+    def cut_notes(self, what: str, runs: int, usual: int) -> list[str]:
+        """Say so, if the budget allowed fewer than the `usual` runs."""
+        note = (
+            f"{what} had {runs:,} runs, not {usual:,}, to keep to the budget. "
+            "--replicates or a larger --budget gives more."
+        )
+        return [note] if self.replicates is None and runs < usual else []
+
+    def ceiling(self, asked: bool = False) -> float:
+        """Return the events at which to give up, should a pilot have met only the cheap runs."""
+        if asked or self.replicates or self.precision or self.leap:
+            return max(budgets.EVENTS, _OVERRUN * self.budget)
+        return _OVERRUN * self.budget / self.cost.price
 
     @cached_property
     def runs(self) -> ExtinctionTimes:
-        """The runs from the scenario's own start."""
-        count = self.replicates or (100 if self.leap else self.runs_within(self.cost.run, 1000))
-        return extinction_times(
-            self.scenario,
-            count,
-            self.seed,
-            self.until,
-            self.workers,
-            precision=self.precision,
-            simulate=self.simulate,
-        )
+        """The runs from the scenario's own start; raises the same error each time if none fit."""
+        if self._refused:
+            raise self._refused[0]
+        count = self.replicates or (100 if self.leap else self.runs_within(self.cost.run, RUNS))
+        try:
+            return self.run_to(self.until, count, self.precision)
+        except OutOfEvents as refusal:
+            self._refused.append(refusal)
+            raise
+
+    def run_to(self, until: float, count: int, precision: float | None = None) -> ExtinctionTimes:
+        """Make `count` runs from the scenario's own start."""
+        ceiling = self.ceiling()
+        with progress("Simulating to extinction") as advance:
+            return extinction_times(
+                self.scenario,
+                count,
+                self.seed,
+                until,
+                self.workers,
+                precision=precision,
+                simulate=self.simulate,
+                budget=ceiling,
+                progress=advance,
+            )
 
     @cached_property
     def _master(self) -> exact.MasterEquation | ScenarioError:
         limits: dict[str, Any] = {} if "exact" in self.only else _UNASKED_LIMITS
         try:
-            return exact.master_equation(self.scenario, **limits)
+            with progress("Listing the master equation's states"):
+                return exact.master_equation(self.scenario, **limits)
         except ScenarioError as refusal:
             return refusal
 

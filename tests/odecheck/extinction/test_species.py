@@ -7,7 +7,7 @@ from scipy import linalg
 import abm
 from odecheck import extinction
 from odecheck.epidemic.waves import troughs
-from odecheck.extinction import outcomes
+from odecheck.extinction import budget
 from tests.builders import build, case, sis, town
 from tests.odecheck.extinction.references import assert_near
 
@@ -69,7 +69,7 @@ def test_the_master_equation_refuses_a_reservoir_by_name():
 
 
 def test_runs_that_use_up_their_events_say_so(monkeypatch):
-    monkeypatch.setattr(outcomes, "events_each", lambda runs: 1000)
+    monkeypatch.setattr(budget, "events_each", lambda *_: 1000)
     endemic = sis(10_000, 2, 5000)
     for method in (extinction.persistence, extinction.rare_extinction):
         with pytest.raises(abm.ScenarioError, match="over 1,000 events"):

@@ -63,7 +63,9 @@ def test_precision_is_reached_without_waste_and_keeps_coverage(seeds):
 
 
 def test_a_precision_out_of_reach_is_reported():
-    batches, notes = precision.sample(len, lambda _: 1.0, 10, 0.5, chunk=30, most=100)
+    batches, notes = precision.sample(
+        lambda span, _: len(span), lambda _: 1.0, 10, 0.5, chunk=30, most=100
+    )
     assert sum(batches) == 100
     assert "was not reached" in notes[0]
 
