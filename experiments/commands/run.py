@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from abm import Scenario
     from abm.agents.history import History
 
-MOST_KEPT_BYTES = 400_000_000  # of trajectories; their long tables take several times as much
+MOST_KEPT_BYTES = 400_000_000  # of trajectories
 MOST_POINTS = 10_000_000
 BYTES_A_ROW = 64  # of the summary, which has a row for each time, city and state
 

@@ -13,6 +13,7 @@ import abm
 from abm import estimates
 from abm.estimates import Estimate
 from abm.methods import labelled_method
+from abm.results.pieces import LongTable, long_tables
 from abm.results.runs import Runs, Summary
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
@@ -150,20 +151,21 @@ def _final(runs: Runs | Summary) -> pd.DataFrame:
 
 
 def _bulk(runs: Runs | Summary) -> list[Table]:
-    frames = {"summary": runs.summary(), "outcomes": runs.outcomes()}
-    if isinstance(runs, Runs):
-        frames |= {"counts": runs.to_frame(), "incidence": runs.incidence_frame()}
-        if runs.scenario.routes.round_trip.any():
-            frames["counts_by_residence"] = runs.to_frame("residence")
-        if runs.scenario.ages:
-            frames["counts_by_age"] = runs.to_frame("age")
-    return [_bulk_table(name, frame, runs.method) for name, frame in frames.items()]
+    """Return the long tables, to be made as they are saved. If approximate, every row says so."""
+
+    def pieces(table: LongTable) -> Iterator[pd.DataFrame]:
+        for piece in table.pieces():
+            yield piece.assign(approximate=True) if runs.approximate else piece
+
+    return [
+        replace(_bulk_table(name, pd.DataFrame(), table.rows), pieces=partial(pieces, table))
+        for name, table in long_tables(runs).items()
+    ]
 
 
-def _bulk_table(name: str, frame: pd.DataFrame, method: str = "exact") -> Table:
-    """Return a table that is only saved. If it is approximate, every row says so."""
-    formats = ("csv", "parquet") if len(frame) <= SPREADSHEET_ROWS else ("parquet",)
-    frame = frame if method == "exact" else frame.assign(approximate=True)
+def _bulk_table(name: str, frame: pd.DataFrame, rows: int | None = None) -> Table:
+    """Return a table that is only saved."""
+    formats = ("csv", "parquet") if (rows or len(frame)) <= SPREADSHEET_ROWS else ("parquet",)
     return Table(name, name, frame, show=False, formats=formats)
 
 

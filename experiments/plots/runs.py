@@ -34,7 +34,9 @@ def _pooled(runs: Ensemble, states: Sequence[str], city: str | None) -> np.ndarr
     if city is not None:
         counts = counts[:, :, [_position("city", city, scenario.cities)]]
     chosen = [_position("state", state, scenario.states) for state in states]
-    total = np.ma.filled(counts[..., chosen].sum(axis=(2, 3)).astype(float), np.nan)
+    # State by state, since picking several would copy them.
+    total = sum((counts[..., k].sum(axis=2) for k in chosen), np.zeros(counts.shape[:2]))
+    total = np.ma.filled(total, np.nan)
     # A run that stopped at extinction has no cases from then on; its other counts are unknown.
     return np.nan_to_num(total) if set(states) <= set(scenario.infected) else total
 
@@ -136,8 +138,8 @@ def plot_cities(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
     counts = runs.counts if hasattr(runs, "counts") else runs.mean[None]
     living = np.isin(scenario.states, scenario.disease.living)
     ill = living & np.isin(scenario.states, scenario.disease.cases)
-    cases = np.ma.filled(counts[..., ill].sum(axis=-1), 0).mean(axis=0)
-    people = np.ma.filled(counts[..., living].sum(axis=-1).mean(axis=0), 0)
+    cases = np.ma.filled(counts, 0).mean(axis=0)[..., ill].sum(axis=-1)
+    people = np.ma.filled(counts.mean(axis=0), 0)[..., living].sum(axis=-1)
     share = np.divide(cases, people, out=np.zeros_like(cases), where=people > 0).T
     rows = np.argsort(-share.max(axis=1), kind="stable")[:MOST_CITIES]
     rows = rows[np.argsort(np.where(share.any(axis=1), share.argmax(axis=1), np.inf)[rows])]

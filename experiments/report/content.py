@@ -1,6 +1,6 @@
 """What a report holds. Importing this is cheap."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
@@ -37,6 +37,8 @@ class Table:
         show: False for bulk data, which is saved but left out of the text, JSON and page.
         rows: The most rows that the terminal shows.
         formats: Any of "csv" and "parquet"; none if the command saves the table itself.
+        pieces: For bulk data too large to hold: yields the rows to save, in place of `frame`,
+            as flat frames with the same columns.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Table:
     show: bool = True
     rows: int = 25
     formats: Sequence[str] = ("csv",)
+    pieces: "Callable[[], Iterable[pd.DataFrame]] | None" = None
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,13 @@
 """Write each of a report's files."""
 
+import json
 import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from experiments.plots.style import DOTS_AN_INCH, SETTINGS
 from experiments.report import description
@@ -16,7 +20,8 @@ from experiments.waiting import progress
 def write_files(report: Content, folder: Path) -> None:
     """Fill an empty folder with the tables, the figures, the scenario, the JSON and the page."""
     for table in report.tables:
-        _save_table(table, folder)
+        with progress(f"Writing {table.name}"):
+            _save_table(table, folder)
     figures = (*report.figures, *description.diagrams(report.scenario))
     for number, figure in enumerate(figures, 1):
         with progress(f"Drawing {figure.name} ({number} of {len(figures)})"):
@@ -33,11 +38,28 @@ def write_files(report: Content, folder: Path) -> None:
 def _save_table(table: Table, folder: Path) -> None:
     from abm.spreadsheet import write_csv
 
-    frame = flat(table.frame)
-    if "csv" in table.formats:
-        write_csv(frame, folder / f"{table.name}.csv")
+    pieces = table.pieces() if table.pieces else [flat(table.frame)]
+    if "csv" in table.formats:  # so it is no longer than a spreadsheet
+        pieces = [pd.concat(pieces, ignore_index=True)] if table.pieces else list(pieces)
+        write_csv(pieces[0], folder / f"{table.name}.csv")
     if "parquet" in table.formats:
-        frame.to_parquet(folder / f"{table.name}.parquet", index=False)
+        _save_parquet(pieces, folder / f"{table.name}.parquet")
+
+
+def _save_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write what `to_parquet` would of the pieces joined, holding one at a time."""
+    import pyarrow
+    from pyarrow import parquet
+
+    with ExitStack() as stack:
+        writer = None
+        for piece in pieces:
+            rows = pyarrow.Table.from_pandas(piece, preserve_index=False)
+            if writer is None:
+                labels = rows.schema.metadata | {b"PANDAS_ATTRS": json.dumps(piece.attrs)}
+                schema = rows.schema.with_metadata(labels)
+                writer = stack.enter_context(parquet.ParquetWriter(path, schema))
+            writer.write_table(rows)
 
 
 def _save_figure(figure: Figure, folder: Path) -> None:

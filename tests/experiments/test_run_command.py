@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import abm
 from experiments import plots
 from experiments.commands import run
+from experiments.findings.run import run_report
 from tests.builders import build, town
 from tests.experiments.printed import near
 
@@ -103,3 +104,18 @@ def test_the_mean_of_cases_counts_a_stopped_run_as_none():
     line = plots.plot_cases(stopped, Figure().subplots()).lines[-1]
     alive = (stopped.extinction_time[:, None] > stopped.times).mean(axis=0)
     assert line.get_ydata() == pytest.approx(alive)
+
+
+def test_tables_saved_in_pieces_read_back_whole(monkeypatch, tmp_path):
+    monkeypatch.setattr("abm.results.pieces.ROWS", 20)
+    monkeypatch.setattr("experiments.findings.run.SPREADSHEET_ROWS", 50)
+    monkeypatch.setattr("experiments.report.files._save_figure", lambda *_: None)
+    monkeypatch.setattr("experiments.report.files.page", lambda *_: "")
+    runs = abm.simulate("sir", 3, 1, range(11))
+    run_report(runs).write(tmp_path)
+    for name, whole in (("incidence", runs.incidence_frame()), ("summary", runs.summary())):
+        saved = pd.read_parquet(tmp_path / f"{name}.parquet")
+        pd.testing.assert_frame_equal(saved, whole)
+        assert saved.attrs == whole.attrs
+    assert len(pd.read_csv(tmp_path / "summary.csv")) == 33
+    assert not (tmp_path / "incidence.csv").exists()
