@@ -45,6 +45,22 @@ def test_cities_alike_are_not_ranked_by_rounding_and_a_huge_run_is_left_out(ask)
     assert any("time to extinction" in n.lower() and "--scale" in n for n in found["notes"])
 
 
+def test_parts_keep_to_the_budget_and_say_what_they_cut(ask):
+    scenario = build("SI", "I", ["I -> S : 1"], town(1000, I=1000))  # 1,000 events a run
+    one, two = (ask(scenario, f"--only times --budget 1e5 --workers {n}") for n in (1, 2))
+    assert 90 < one["replicates"] <= 100 and one["tables"] == two["tables"]
+    assert any("runs, not 1,000" in note and "--budget" in note for note in one["notes"])
+    assert "--replicates" in ask(scenario, "--only times --budget 1e3", status=2)
+    assert ask(scenario, "--only times --budget 1e3 --replicates 30")["replicates"] == 30
+
+
+def test_a_small_budget_goes_to_the_first_seeding(ask):
+    found = ask("two-cities", "--set g=0 --set A.initial.I=1 --only early --budget 3e6")
+    seedings = [row["seeding"] for row in found["tables"]["early_extinction"]]
+    assert seedings == ["the initial cases", "the initial cases, from the scenario's own start"]
+    assert any("seedings were not simulated" in note for note in found["notes"])
+
+
 def test_seasons_leave_only_simulation_and_say_so(ask):
     found = ask(sis(30, "0.5 + 0.5 * sin(t)", 2), "--precision 0.02 --replicates 50")
     assert "extinction_probability" not in found and found["replicates"] > 2000
@@ -69,6 +85,7 @@ def test_splitting_takes_over_when_no_run_dies_out(ask):
         ("two-cities", "--only exact", "up to 10^28 states"),
         ("sir", "--only erly", "Did you mean 'early'"),
         ("sir", "--precision 0", "--precision is 0"),
+        ("sir", "--budget 0", "--budget is 0"),
         ("sir", "--method tau", "unknown method"),
         (build("AB", "", ["A -> B : 1"], town(5)), "", "no state is infected"),
         (build("SI", "I", ["I -> S : I - 2.5"], town(5, I=5)), "", "I -> S"),
