@@ -55,9 +55,11 @@ def test_parts_keep_to_the_budget_and_say_what_they_cut(ask):
 
 
 def test_a_small_budget_goes_to_the_first_seeding(ask):
-    found = ask("two-cities", "--set g=0 --set A.initial.I=1 --only early --budget 3e6")
-    seedings = [row["seeding"] for row in found["tables"]["early_extinction"]]
-    assert seedings == ["the initial cases", "the initial cases, from the scenario's own start"]
+    cities = {name: {"population": 1000, "initial": {"I": int(name == "A")}} for name in "ABC"}
+    scenario = build("SI", "I", ["S -> I : 2 * I / N", "I -> S : 1"], cities)
+    assert len(ask(scenario, "--only early")["tables"]["early_extinction"]) == 3
+    found = ask(scenario, "--only early --budget 1e4")
+    assert [row["seeding"] for row in found["tables"]["early_extinction"]] == ["the initial cases"]
     assert any("seedings were not simulated" in note for note in found["notes"])
 
 
