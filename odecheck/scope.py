@@ -31,7 +31,7 @@ def warn_of_interventions(scenario: "Scenario", result: str) -> tuple[str, ...]:
     """Say that `result` is for the values before any intervention, and return that as a note."""
     if not scenario.interventions:
         return ()
-    repeating = any(item.repeat > 1 for item in scenario.interventions)
+    repeating = any(item.repeat > 1 and not item.trigger for item in scenario.interventions)
     note = f"{result} leaves out the interventions, and is for the values before any."
     warn(
         scenario,

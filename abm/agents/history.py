@@ -63,7 +63,7 @@ def trace(
     end = float(output_times(scenario, scenario.duration if until is None else until)[-1])
     seed, replicate = choose_seed(seed), whole_number(replicate, "replicate")
     run = TrackedRun(scenario, seed, replicate, traced=not untraceable(scenario))
-    moves = [item.move for item in scenario.interventions if item.move]
+    moves = [item.moves[0] for item in scenario.interventions if item.moves]
     names = list(dict.fromkeys(cause.name for cause in (*causes(scenario), *moves)))
     name_of = np.array([names.index(cause.name) for cause in causes(scenario)], dtype=int)
     rules, strata = scenario.disease.rules, scenario.strata

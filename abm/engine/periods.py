@@ -40,6 +40,10 @@ class Kernels:
 
     def __init__(self, scenario: Scenario, method: str, frozen: bool, cases: np.ndarray) -> None:
         self.scenario, self._method, self._frozen, self._cases = scenario, method, frozen, cases
+        scenario.require_timed("the engine", "Solve the ODE.")
+        for move in (move for item in scenario.interventions for move in item.moves):
+            if move.size or move.arrives or move.leaves:
+                raise RateError(f"{scenario.source}: the engine cannot make the move {move.name}.")
         self._built = functools.lru_cache(maxsize=32)(self._build)
 
     def during(self, period: Period) -> Any:

@@ -1,67 +1,75 @@
-"""Scheduled changes: parameters set for a time, and people moved between states."""
+"""Interventions: parameters changed and people moved, at set times or in response to counts."""
 
 import functools
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from abm import limits
-from abm.errors import ScenarioError, at, quoted, unknown
-from abm.scenario import expression as ex
-from abm.scenario import schema
-from abm.scenario.parameters import Override, Parameters, Values
-from abm.scenario.strata import Strata
+from abm.scenario import switches
+from abm.scenario.gauges import Comparison, Gauge
+from abm.scenario.moves import Move
+from abm.scenario.parameters import Override
 
 _FOLLOWED_TURNS = 1000
 
+# An intervention whose values apply: its number, or that and the cities in which it is in force.
+Active = int | tuple[int, tuple[int, ...]]
 
-@dataclass(frozen=True)
-class Move:
-    """People go from strata `source` to the matching `target`, all at once.
 
-    Either each goes with chance `fraction`, or `count` of them in all (already scaled, and so
-    perhaps not whole), drawn evenly, and everyone if there are fewer.
-    """
+class Trigger(NamedTuple):
+    """What an intervention watches, in each of its gauge's groups. `lasts` may be infinite."""
 
-    name: str
-    source: np.ndarray
-    target: np.ndarray
-    fraction: float | None
-    count: float | None
-    infection: bool
+    when: Comparison
+    release: Comparison | None
+    gauge: Gauge
+    delay: float
+    lasts: float
+    each_city: bool
 
 
 @dataclass(frozen=True)
 class Intervention:
-    """One of `[[interventions]]`, with its numbers worked out. `repeat` may be infinite."""
+    """One of `[[interventions]]`, with its numbers worked out. `repeat` may be infinite.
+
+    It has `overrides` or `moves`: one move, or one for each city. With a `trigger` it is in no
+    `Period`, and may act from `at` up to `until`.
+    """
 
     at: float
     until: float
     every: float
     repeat: float
     overrides: tuple[Override, ...]
-    move: Move | None
+    moves: tuple[Move, ...]
+    trigger: Trigger | None = None
 
     @property
     def last(self) -> float:
-        """The time at which it starts for the last time."""
-        return self.after(self.at, self.repeat - 1)
+        """The time at which it starts for the last time, or a later one if that is not known."""
+        return self.until if self.trigger else self.after(self.at, self.repeat - 1)
 
     def after(self, time: float, turns: float) -> float:
         """Return the time some turns later, as it would be typed: 3 x 0.1 is 0.3, not past it."""
         return float(f"{time + turns * self.every:.15g}") if turns else time
 
+    def city(self, group: int) -> int | None:
+        """Return the city that one of a trigger's groups is, if each city acts on itself."""
+        trigger = self.trigger
+        return trigger.gauge.groups[group][0] if trigger and trigger.each_city else None
+
 
 @dataclass(frozen=True)
 class Period:
-    """The time from `start` up to `end`, in which no intervention starts or stops.
+    """The time from `start` up to `end`, in which no timed intervention starts or stops.
 
     `moves` happen at `start`, and counts taken at that time include them. `active` numbers the
-    interventions whose values apply, for `Scenario.values_during`.
+    interventions whose values apply, for `Scenario.values_during`; they have done so `since`.
     """
 
     number: int
@@ -69,26 +77,27 @@ class Period:
     end: float
     active: tuple[int, ...]
     moves: tuple[Move, ...]
+    since: tuple[float, ...] = ()
 
 
 def periods(interventions: Sequence[Intervention]) -> Iterator[Period]:
     """Yield the periods from time 0. There is no last one if something repeats for ever."""
-    changes = heapq.merge(*(_changes(item, number) for number, item in enumerate(interventions)))
+    timed = (_changes(item, n) for n, item in enumerate(interventions) if not item.trigger)
     number, start = 0, 0.0
-    active: list[int] = []
+    active: dict[int, float] = {}
     moves: list[Move] = []
-    for time, starts, which in changes:
+    for time, starts, which in heapq.merge(*timed):
         if time > start:
-            yield Period(number, start, time, tuple(active), tuple(moves))
+            yield Period(number, start, time, tuple(active), tuple(moves), tuple(active.values()))
             number, start, moves = number + 1, time, []
             limits.require(number, limits.INTERVENTION_TIMES, "interventions", "Repeat less often.")
-        if move := interventions[which].move:
-            moves.append(move)
+        if interventions[which].moves:
+            moves += interventions[which].moves
         elif starts:
-            active.append(which)
+            active[which] = time
         else:
-            active.remove(which)
-    yield Period(number, start, math.inf, tuple(active), tuple(moves))
+            del active[which]
+    yield Period(number, start, math.inf, tuple(active), tuple(moves), tuple(active.values()))
 
 
 def _changes(item: Intervention, number: int) -> Iterator[tuple[float, bool, int]]:
@@ -106,10 +115,15 @@ def last_import(
 
     `imports` says whether the rates can make a case from nothing under some overrides.
     """
-    last = max((i.last for i in interventions if i.move and i.move.infection), default=-math.inf)
-    changes = [item for item in interventions if item.overrides]
-    followed = [item for item in changes if item.repeat <= _FOLLOWED_TURNS]
-    endless = {o.name for item in changes if item.repeat > _FOLLOWED_TURNS for o in item.overrides}
+    seeding = [item for item in interventions if item.moves and item.moves[0].infection]
+    last = max((item.last for item in seeding), default=-math.inf)
+    followed: list[Intervention] = []
+    endless: set[str] = set()
+    for item in interventions:
+        if item.trigger or item.repeat > _FOLLOWED_TURNS:
+            endless.update(override.name for override in item.overrides)
+        elif item.overrides:
+            followed.append(item)
     unknowns = [Override(name, math.nan, multiply=True) for name in sorted(endless)]
 
     @functools.cache
@@ -121,118 +135,57 @@ def last_import(
     )
 
 
-class Reader:
-    """Checks `[[interventions]]`, and notes the parameters that they use."""
-
-    def __init__(
-        self, parameters: Parameters, values: Values, strata: Strata, document: schema.Document
-    ) -> None:
-        self._parameters, self._values, self._strata = parameters, values, strata
-        self._scale, self._duration = document.scale, document.duration
-        self.used: set[str] = set()
-
-    def read(self, section: schema.Intervention) -> Intervention:
-        """Check one intervention."""
-        start = self._number("at", section.at)
-        until = math.inf if section.until is None else self._number("until", section.until)
-        every = 0.0 if section.every is None else self._number("every", section.every)
-        changes = bool(section.set or section.multiply)
-        for wrong, message in (
-            (changes == bool(section.move), "give either `set` or `multiply`, or else `move`."),
-            (until <= start, "`until` is not after `at`. Make it later."),
-            (section.every is not None and start + every == start, "`every` is 0. Make it longer."),
-            (section.repeat and not every, "`repeat` has no interval. Add `every`."),
-            (section.move and until < math.inf, "a move is not undone. Remove `until`."),
-            (
-                changes and every and until - start > every * (1 + 1e-12),
-                "each turn must end before the next. Give an `until` within `every` of `at`.",
-            ),
-            (
-                changes and (section.fraction, section.count, section.ages) != (None,) * 3,
-                "`fraction`, `count` and `ages` belong to a `move`. Remove them.",
-            ),
-        ):
-            if wrong:
-                raise ScenarioError(message)
-        names = [section.city] if isinstance(section.city, str) else section.city
-        cities = _positions("city", names, self._strata.cities)
-        overrides = [
-            override
-            for multiply, table in ((False, section.set), (True, section.multiply))
-            for name, text in table.items()
-            for override in self._overrides(name, text, cities, multiply)
-        ]
-        move = self._move(section, cities) if section.move else None
-        repeat = section.repeat or (math.inf if every else 1)
-        turns = min(repeat, (self._duration - start) / every) if every else 1
-        limits.require(turns, limits.INTERVENTION_TIMES, "repeats", "Make `every` longer.")
-        return Intervention(start, until, every, repeat, tuple(overrides), move)
-
-    def _number(self, key: str, text: str | float) -> float:
-        with at(key):
-            node = self._parameters.constant(text)
-            self.used |= ex.parameter_names(node)
-            value = np.unique(self._values.whole(node))
-            if len(value) > 1 or not 0 <= value[0] < math.inf:
-                raise ScenarioError(
-                    f"{quoted(text)} cannot be used. Give one number of 0 or more for all cities."
-                )
-        return float(value[0])
-
-    def _overrides(
-        self, name: str, text: str | float, cities: tuple[int, ...] | None, multiply: bool
-    ) -> list[Override]:
-        known = [key for key in self._parameters.names.parameters if key != "population"]
-        if name not in known:
-            raise unknown("parameter", name, known)
-        with at(name):
-            node = self._parameters.constant(text)
-        self.used |= ex.parameter_names(node)
-        value = self._values.whole(node).ravel()
-        if not np.isfinite(value if len(value) == 1 or not cities else value[list(cities)]).all():
-            raise ScenarioError(
-                f"{name}: {quoted(text)} is not finite. Check it for a division by 0."
-            )
-        if len(value) == 1:
-            return [Override(name, value[0], cities, multiply)]
-        return [Override(name, value[c], (c,), multiply) for c in cities or range(len(value))]
-
-    def _move(self, section: schema.Intervention, cities: tuple[int, ...] | None) -> Move:
-        strata, disease = self._strata, self._strata.disease
-        ends = [end.strip() for end in str(section.move).split("->")]
-        if len(ends) != 2 or ends[0] == ends[1]:
-            raise ScenarioError(f"cannot read the move {quoted(section.move)}. Write 'S -> V'.")
-        chosen = np.isin(strata.compartment, disease.span(ends[0]))
-        if cities is not None:
-            chosen &= np.isin(strata.location, cities)
-        if (ages := _positions("age group", section.ages, strata.ages)) is not None:
-            chosen &= np.isin(strata.age, ages)
-        source = np.flatnonzero(chosen)
-        target = source - strata.compartment[source] + disease.span(ends[1])[0]
-        disease.require_one_species(*ends)
-        if ages is not None and ends[0] not in disease.people:
-            raise ScenarioError(f"{disease.species[ends[0]]} have no age. Remove `ages`.")
-        if (section.fraction is None) == (section.count is None):
-            raise ScenarioError("a move needs a size. Give either `fraction` or `count`.")
-        fraction = count = None
-        if section.fraction is not None:
-            if (fraction := self._number("fraction", section.fraction)) > 1:
-                raise ScenarioError(f"fraction: {fraction:g} is over 1. Use a share, such as 0.8.")
-        else:
-            count = self._number("count", section.count)
-            if not isinstance(section.count, str) and not count.is_integer():
-                raise ScenarioError(f"count: {count:g} is not whole. For a share use `fraction`.")
-            count = min(math.floor(count + 0.5) * self._scale, limits.PEOPLE)
-        infection = ends[1] in disease.infected and ends[0] not in disease.infected
-        return Move(" -> ".join(ends), source, target, fraction, count, infection)
+def overrides(interventions: Sequence[Intervention], active: Iterable[Active]) -> list[Override]:
+    """Return the changes that some interventions make, in order."""
+    found: list[Override] = []
+    for entry in active:
+        if not isinstance(entry, tuple):
+            found += interventions[entry].overrides
+            continue
+        inside = set(entry[1])
+        for override in interventions[entry[0]].overrides:
+            if cities := inside.intersection(override.cities or inside):
+                found.append(replace(override, cities=tuple(cities)))
+    return found
 
 
-def _positions(kind: str, names: list[str] | None, known: Sequence[str]) -> tuple[int, ...] | None:
-    if names is None:
-        return None
-    if not names:
-        raise ScenarioError(f"the {kind} list is empty. Name one, or leave the key out.")
-    for name in names:
-        if name not in known:
-            raise unknown(kind, name, known)
-    return tuple(map(known.index, dict.fromkeys(names)))
+class Switches:
+    """A scenario's triggers, as the `rules` of one switch for each group of cities watched.
+
+    `ordered` says whether the values can depend on the order in which interventions start.
+    """
+
+    def __init__(self, interventions: Sequence[Intervention]) -> None:
+        self._interventions = interventions
+        self.triggers = {n: item.trigger for n, item in enumerate(interventions) if item.trigger}
+        rules = []
+        for number, trigger in self.triggers.items():
+            item = interventions[number]
+            times = item.at, item.until, trigger.delay, trigger.lasts, item.every, item.repeat
+            kind = bool(item.moves), bool(trigger.release)
+            rules += [(*times, number, group, *kind) for group in range(len(trigger.gauge.groups))]
+        self.rules = np.array(rules, switches.RULE)
+        ways = [{(o.name, o.multiply) for o in item.overrides} for item in interventions]
+        self.ordered = any(
+            name == other and not (multiplies and too)
+            for number in self.triggers
+            for second in set(range(len(ways))) - {number}
+            for (name, multiplies), (other, too) in itertools.product(ways[number], ways[second])
+        )
+
+    def __len__(self) -> int:
+        return len(self.rules)
+
+    def in_force(self, period: Period, states: np.ndarray) -> tuple[Active, ...]:
+        """Return what applies in a period with the switches in `states`, for `values_during`."""
+        on = states["phase"] == switches.ACTIVE
+        starts = states["start"][on] if self.ordered else np.full(on.sum(), math.inf)
+        rules = self.rules[on]
+        started = zip(starts.tolist(), rules["intervention"].tolist(), rules["group"], strict=True)
+        timed = zip(period.since, period.active, itertools.repeat(0))
+        found: list[Active] = []
+        for number, own in itertools.groupby(sorted([*timed, *started]), lambda entry: entry[1]):
+            cities = [self._interventions[number].city(group) for _, _, group in own]
+            named = tuple(sorted(city for city in cities if city is not None))
+            found.append((number, named) if named else number)
+        return tuple(found)

@@ -107,9 +107,9 @@ class Parameters:
         widths = document.ages.widths if document.ages else None
         self._ageing = np.append(1 / np.array(widths or []), 0.0).reshape(1, 1, 1, -1, 1)
 
-    def rate(self, text: str | float) -> Expression:
+    def rate(self, text: str | float, names: Names | None = None) -> Expression:
         """Parse a rate, with the parameters that change during a run written out."""
-        return self._inline(parse(text, self.names))
+        return self._inline(parse(text, names or self.names))
 
     def built_in(self, name: str) -> Expression:
         """Return a parameter as a factor of a rate, even if a state has taken its name."""

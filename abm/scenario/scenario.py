@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
-from abm.scenario import interventions, rates, schema, sections, slips, usage
+from abm.scenario import interventions, planning, rates, schema, sections, slips, usage
 from abm.scenario.disease import Disease
 from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing
@@ -92,18 +92,20 @@ class Scenario:
         self.listed_start = bool(document.start)
         self.written_initial = tuple(city.initial for city in document.cities.values())
         self.age_shares = age_shares(document, self.strata)
-        reader = interventions.Reader(parameters, self.values, self.strata, document)
+        reader = planning.Reader(parameters, self.values, self.strata, self.initial, document)
         planned = []
         for number, section in enumerate(document.interventions):
             with at(f"interventions #{number + 1}"):
-                planned.append(reader.read(section))
+                planned.append(reader.read(section, number))
         self.interventions = tuple(planned)
+        self.switches = interventions.Switches(self.interventions)
+        self._planned = reader.formulas
         self.traits: dict[str, sections.Trait] = {}
         for name, trait in document.individuals:
             if trait:
                 with at(f"individuals.{name}"):
                     self.traits[name] = sections.read_trait(trait, parameters, self.values)
-        self.used = self._used(reader.used)
+        self.used = self._used()
 
     def _rates(self) -> Iterator[tuple[str, ex.Expression, np.ndarray]]:
         """Yield each rate with where it was written and the pairs that it applies to."""
@@ -122,16 +124,16 @@ class Scenario:
     def _rate_formulas(self) -> list[ex.Expression]:
         return [rate for _, rate, _ in self._rates()] + self.mixing.expressions
 
-    def _used(self, used: set[str]) -> frozenset[str]:
+    def _used(self) -> frozenset[str]:
         """Return the parameters that have an effect, directly or through another."""
-        nodes = self._rate_formulas() + self._initial_formulas()
-        used = used.union(["population"], *map(ex.parameter_names, nodes))
+        nodes = self._rate_formulas() + self._initial_formulas() + self._planned
+        used = {"population"}.union(*map(ex.parameter_names, nodes))
         return self.parameters.closure(used.union(*(t.uses for t in self.traits.values())))
 
     def _check_use(self, document: schema.Document) -> Iterator[str]:
         yield from usage.check_parameters(document, self.parameters, self.used)
         yield from usage.idle_sections(
-            document, self.parameters, self._rate_formulas(), self.interventions
+            document, self.parameters, self._rate_formulas(), self.interventions, self._planned
         )
         if self.scale != 1 and self.infected and not self.initial[self.strata.infected].any():
             yield f"At scale {self.scale:g} the scenario starts with no case."
@@ -142,7 +144,7 @@ class Scenario:
         return (
             *slips.total_flows(self.disease, self.parameters),
             *slips.missing_keys(self.disease, self.values),
-            *slips.series_outside(self._rate_formulas(), self.duration),
+            *slips.series_outside(self._rate_formulas() + self._planned, self.duration),
             *slips.vectors_in_population(self.disease, self._data["cities"]),
             *self._given_notes,
             *self._unused,
@@ -399,13 +401,25 @@ class Scenario:
         return self._changed(data)
 
     def periods(self) -> Iterator[interventions.Period]:
-        """Yield the stretches of time between interventions, from time 0."""
+        """Yield the stretches of time between timed interventions, from time 0."""
         return interventions.periods(self.interventions)
 
-    def values_during(self, active: Sequence[int], first: Sequence[Override] = ()) -> Values:
+    def values_during(
+        self, active: Sequence[interventions.Active], first: Sequence[Override] = ()
+    ) -> Values:
         """Return the parameters while the `active` interventions apply, after those `first`."""
-        overrides = [item for number in active for item in self.interventions[number].overrides]
+        overrides = interventions.overrides(self.interventions, active)
         return self.parameters.resolve([*first, *overrides]) if overrides or first else self.values
+
+    def require_timed(self, what: str, fix: str) -> None:
+        """Refuse, for `what`, interventions that respond to counts in their time or their size."""
+        for number, item in enumerate(self.interventions):
+            if item.trigger or any(move.reads_counts for move in item.moves):
+                keys = "`when` or `release`" if item.trigger else "a size that reads counts"
+                raise ScenarioError(
+                    f"{self.source}: interventions #{number + 1} has {keys}, which {what} cannot "
+                    f"follow. {fix}"
+                )
 
     @cached_property
     def timed(self) -> bool:

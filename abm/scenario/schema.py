@@ -8,7 +8,15 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationError,
+)
 
 from abm import limits
 from abm.errors import ScenarioError, quoted, unknown
@@ -31,6 +39,12 @@ def _formula(value: Any) -> Any:
     return str(value) if isinstance(value, str) else _number(value)
 
 
+def _condition(value: Any) -> Any:
+    if not isinstance(value, str):
+        raise ValueError('write a comparison in quotes, such as "I >= 20"')
+    return value
+
+
 def _invertible(value: float) -> float:
     if value < 1e-100:
         raise ValueError("write a larger number")
@@ -46,6 +60,7 @@ Positive = Annotated[Real, Field(gt=0), AfterValidator(_invertible)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Formula = Annotated[Any, BeforeValidator(_formula)]
+Condition = Annotated[str, BeforeValidator(_condition)]
 Axis = Literal["city", "home", "other", "age", "other_age"]
 
 
@@ -136,8 +151,13 @@ class Series(Section):
 class Intervention(Section):
     """One of `[[interventions]]`."""
 
-    at: Formula
+    at: Formula = None
     until: Formula = None
+    when: Condition | None = None
+    delay: Formula = None
+    lasts: Formula = None
+    release: Condition | None = None
+    each_city: StrictBool = False
     every: Formula = None
     repeat: Whole | None = None
     city: str | list[str] | None = None

@@ -34,11 +34,13 @@ def idle_sections(
     parameters: Parameters,
     rates: Sequence[ex.Expression],
     interventions: Sequence[Intervention],
+    planned: Sequence[ex.Expression],
 ) -> Iterator[str]:
     """Note the series, weights and interventions that reach no rate."""
     parts = [part for rate in rates for part in ex.walk(rate)]
     kinds = set(map(type, parts))
-    series = {part.name for part in parts if isinstance(part, ex.Series)}
+    read = [*parts, *(part for node in planned for part in ex.walk(node))]
+    series = {part.name for part in read if isinstance(part, ex.Series)}
     yield from (
         f"No rate uses the series {name!r}." for name in document.series if name not in series
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -52,9 +53,11 @@ class _Ending:
             raise self.refusal("cases go on being imported")
         self._infected = scenario.strata.infected
         self._exposed = field.source[field.infection & (field.source >= 0)]
-        self._repeats = any(item.repeat == math.inf for item in scenario.interventions)
+        self._repeats = any(i.repeat == math.inf and not i.trigger for i in scenario.interventions)
         self._quiet = max(_last_change(field), scenario.last_import)
         self.horizon = self._quiet + _LONGEST * max(scenario.duration, _lifetime(field))
+        waits = [wait for t in scenario.switches.triggers.values() for wait in (t.delay, t.lasts)]
+        self.horizon += 2 * sum(wait for wait in waits if wait < math.inf)
         self.time, self._next, self._periods = 0.0, 0.0, 0
         self._reached = np.zeros(field.size, dtype=bool)
         self._cases = np.zeros(field.size)
@@ -77,6 +80,10 @@ class _Ending:
         infections = step.state[-len(self._scenario.cities) :].sum()
         self._history.append((step.end, infections))
         self._most = max(self._most, counts[self._exposed].sum())
+        responses = self._integrator.responses
+        if step.start == step.end and len(self._scenario.switches):
+            self._repeats |= responses.endless
+            self._quiet = max(self._quiet, responses.settled)
         self._periods += self._repeats and step.start == step.end
         if step.start < self._quiet or step.start == step.end:
             return False
@@ -98,10 +105,26 @@ class _Ending:
         field = self._integrator.field
         ahead = prospect(field, counts, step.end, step.end + self.horizon, self._reached)
         forgotten = self._forgotten(ahead, infections)
-        if ahead.finally_ and (forgotten or not left):
+        if ahead.finally_ and ((forgotten and not responses.watching) or not left):
             raise self.refusal("susceptibles are replaced, so infection stays or comes back")
         self._fading = few and not ahead.finally_
-        return not left or (few and not ahead.ever)
+        return not left or (few and not ahead.ever and not self._may_respond(step))
+
+    def _may_respond(self, step: Step) -> bool:
+        """Say whether the uninfected, left to themselves, would bring a trigger news."""
+        if not (responses := self._integrator.responses).watching:
+            return False
+        ahead = Integrator(self._integrator.field.without_infection(), tolerance=1e-8)
+        ahead.budget *= _SHARE
+        state = step.state.copy()
+        state[: len(self._infected)] *= ~self._infected
+        with suppress(OutOfWork):
+            for later in ahead.steps(state, step.end, self.horizon):
+                if (responses.margins(later.state[None]) < 0).any():
+                    return True
+                if self.hopeless(later):
+                    break
+        return False
 
     def _forgotten(self, ahead: Prospect, infections: float) -> bool:
         """Say whether many infections have left the state in which the uninfected end as it was."""
@@ -139,7 +162,7 @@ def _last_change(field: MeanField) -> float:
     """Return the time of the last intervention or jump in a rate, repeats for ever aside."""
     scenario, times = field.scenario, [0.0]
     for item in scenario.interventions:
-        turns = 0 if item.repeat == math.inf else item.repeat - 1
+        turns = 0 if item.repeat == math.inf or item.trigger else item.repeat - 1
         times += [item.after(t, turns) for t in (item.at, item.until) if t < math.inf]
     parts = {part for group in field.groups for part in ex.walk(group.rate)}
     times += [p.times[-1] for p in parts if isinstance(p, ex.Series) and not p.period]

@@ -8,8 +8,10 @@ from scipy import sparse
 
 from abm import Scenario
 from abm.errors import positive
-from abm.results.result import Result, labelled
+from abm.results.actions import Acted, of_one
+from abm.results.result import labelled
 from abm.scenario.arguments import ScenarioLike, as_scenario
+from abm.scenario.diary import Diary
 from odecheck.epidemic.ending import to_the_end
 from odecheck.ode.integration import Integrator, Step
 from odecheck.ode.meanfield import MeanField
@@ -22,7 +24,7 @@ _SAMPLES = 9  # in each step of the solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outbreak(Result):
+class Outbreak(Acted):
     """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
 
     `by_city` has the same for each city, by location. Initial and moved cases are not infections.
@@ -76,7 +78,7 @@ class _Watch:
         self._peak[higher] = peak[higher]
         self._time[higher] = (times[middle] + vertex * (times[1] - times[0]))[higher]
 
-    def result(self, until: float, notes: tuple[str, ...]) -> Outbreak:
+    def result(self, until: float, notes: tuple[str, ...], diary: Diary) -> Outbreak:
         """Return what has been seen."""
         import pandas as pd
 
@@ -93,7 +95,9 @@ class _Watch:
         total, peak, time, left = (float(values[-1]) for values in columns.values())
         scenario = self._scenario
         by_city = labelled(by_city, scenario, notes)
-        return Outbreak(until, total, peak, time, left, by_city, scenario=scenario, notes=notes)
+        return Outbreak(
+            until, total, peak, time, left, by_city, scenario=scenario, notes=notes, **of_one(diary)
+        )
 
 
 def outbreak(scenario: ScenarioLike, until: float | None = None) -> Outbreak:
@@ -119,7 +123,7 @@ def outbreak(scenario: ScenarioLike, until: float | None = None) -> Outbreak:
     watch = _Watch(scenario, integrator.length)
     for step in integrator.scheduled(until):
         watch.note(step)
-    return watch.result(float(until), notes)
+    return watch.result(float(until), notes, integrator.responses.diary)
 
 
 def final_size(scenario: ScenarioLike) -> Outbreak:
@@ -146,4 +150,4 @@ def final_size(scenario: ScenarioLike) -> Outbreak:
     watch = _Watch(scenario, integrator.length)
     for step in to_the_end(integrator):
         watch.note(step)
-    return watch.result(step.end, notes)
+    return watch.result(step.end, notes, integrator.responses.diary)

@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import connected_components
 
 from abm import ScenarioError
 from abm.scenario import expression as ex
-from abm.scenario.interventions import Move
 from odecheck.algebra.graphs import links
 from odecheck.algebra.jacobian import Factors, Jacobian
 from odecheck.ode.breakpoints import RESOLUTION, breakpoints
@@ -23,6 +22,7 @@ from odecheck.ode.crossing import first_crossing
 from odecheck.ode.emptying import drained_strata
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.regime import Regime
+from odecheck.ode.responses import Responses
 
 TOLERANCE = 1e-10
 DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
@@ -74,6 +74,8 @@ class Integrator:
         self.budget, self.work = float(BUDGET), 0.0
         if field.switches or len(self._drained):  # each city has crossings of its own
             self.budget += 3000 * len(field.scenario.cities)
+        self.budget += 3000 * len(field.scenario.switches)
+        self.responses: Responses
 
     @property
     def at_jump(self) -> bool:
@@ -87,30 +89,36 @@ class Integrator:
     def scheduled(self, until: float) -> Iterator[Step]:
         """Yield the steps of the scenario from time 0, with its interventions.
 
-        Each period opens with a step of no length, which holds the state after its moves.
+        Each period opens with a step of no length, which holds the state after its moves. So does
+        each stretch after a trigger has had news. `responses` says what they have done so far.
         """
         scenario, base = self.field.scenario, self.field
         state, self.work = self.begin(scenario.initial), 0.0
+        self.responses = responses = Responses(scenario)
+        active = None
         for period in scenario.periods():
             if period.start > until:
                 return
-            self.field = base.with_values(scenario.values_during(period.active))
-            for move in period.moves:
-                state = self._moved(state, move)
-            yield _still(period.start, period.start, state)
-            for step in self._steps(state, period.start, min(period.end, until)):
-                state = step.state
-                yield step
-
-    def _moved(self, state: np.ndarray, move: Move) -> np.ndarray:
-        people, state = state[move.source], state.copy()
-        if move.count is None:
-            moved = people * move.fraction
-        else:
-            moved = people if people.sum() <= move.count else people * (move.count / people.sum())
-        state[move.source] -= moved
-        np.add.at(state, move.target, moved)
-        return state
+            time, end = period.start, min(period.end, until)
+            state = responses.enter(period, state)
+            while True:
+                state = responses.act(state, time)
+                if active != (active := responses.in_force(period)):
+                    self.field = base.with_values(scenario.values_during(active))
+                yield _still(time, time, state)
+                stop, crossed = min(end, responses.due), None
+                for step in self._steps(state, time, stop):
+                    if responses.watching and step.start < step.end:
+                        path = step.interpolant()
+                        if (crossed := responses.crossing(path, step.start, step.end)) is not None:
+                            stop, step = crossed, step._replace(end=crossed, state=path(crossed))
+                    state = step.state
+                    yield step
+                    if crossed is not None:
+                        break
+                if (time := stop) == period.end or (crossed is None and time < responses.due):
+                    break
+                self._spend(_SCHEDULED, time)  # unlike periods, these have no limit of their own
 
     def advance(self, state: np.ndarray, start: float, end: float) -> np.ndarray:
         """Return the state at `end`, at the field's own values."""
@@ -204,6 +212,8 @@ class Integrator:
             cause = "Its solution changes too quickly, for too long"
             if self._regime:
                 cause = "Its counts cross the thresholds of step(), floor() or mod() too often"
+            elif len(self.field.scenario.switches):
+                cause = "Its triggers act too often, or it changes too quickly for too long"
             raise OutOfWork(
                 f"{self.field.scenario.source}: the ODE cannot be followed past t = {time:.6g} "
                 f"within its budget of work. {cause}. Use a shorter time or smoother rates, or "

@@ -18,7 +18,7 @@ from abm import ScenarioError, limits
 from abm.errors import at
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
-from abm.scenario.interventions import Move
+from abm.scenario.moves import Move
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.trajectory import Solution, solve
@@ -93,7 +93,8 @@ def linear_noise(
         The ODE's solution, and the covariance about it.
 
     Raises:
-        ScenarioError: If people differ, or the counts reach a point at which a flow jumps.
+        ScenarioError: If people differ, an intervention responds to counts, or the counts reach
+            a point at which a flow jumps.
 
     Example:
         >>> import abm, odecheck
@@ -103,6 +104,7 @@ def linear_noise(
     """
     scenario = as_scenario(scenario)
     size = scenario.strata.size
+    scenario.require_timed("the linear-noise approximation", "Simulate.")
     with at(scenario.source):
         if scenario.traits:
             raise ScenarioError(
@@ -124,7 +126,7 @@ def linear_noise(
     for step in integrator.scheduled(stops[-1]):
         if period and step.start == step.end == period.start:
             for move in period.moves:
-                counts, covariance = _moved(counts, covariance, move)
+                counts, covariance = _moved(counts, covariance, move, period.start)
             period = next(periods, None)
         elif step.start < step.end:
             if integrator.at_jump:
@@ -185,16 +187,23 @@ def _exponential(drift: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.n
     return carried, added
 
 
-def _moved(counts: np.ndarray, covariance: np.ndarray, move: Move) -> tuple[np.ndarray, np.ndarray]:
-    """Apply a move: a fraction is drawn binomially, and a count without replacement."""
+def _moved(
+    counts: np.ndarray, covariance: np.ndarray, move: Move, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apply a move. A fraction is binomial, a count hypergeometric, and arrivals multinomial."""
     people, identity = counts[move.source], np.eye(len(counts))
+    move = move.sized(time, needed=move.arrives or people.any())
+    if move.shares is not None:
+        shares = identity[:, move.target] @ move.shares
+        added = move.count * (np.diag(shares) - np.outer(shares, shares))
+        return counts + move.count * shares, covariance + added
     slopes, share = np.eye(len(people)), move.fraction or 0.0
     if move.count is not None:
         share = 1.0
         if people.sum() > move.count:
             share = move.count / people.sum()
             slopes -= (people / people.sum())[:, None]
-    changes = identity[:, move.target] - identity[:, move.source]
+    changes = identity[:, move.target] * (not move.leaves) - identity[:, move.source]
     carried = identity + share * changes @ slopes @ identity[move.source]
     added = share * (1 - share) * changes @ (slopes * people) @ changes.T
     return counts + share * changes @ people, carried @ covariance @ carried.T + added

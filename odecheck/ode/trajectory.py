@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from abm import limits
 from abm.errors import unknown
-from abm.results.result import Result
+from abm.results.actions import Acted, of_one
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Result):
+class Solution(Acted):
     """The ODE at `times`, with the axes of `abm.Runs` less the replicate.
 
     `by_stratum` is [time, stratum]. `incidence` [time, city, transition] and `infections`
@@ -87,7 +87,7 @@ def solve(
         until: In place of `times`, 101 times up to this.
 
     Returns:
-        The counts, incidence and infections at those times.
+        The counts, incidence and infections at those times, and what the interventions did.
 
     Raises:
         ScenarioError: If a rate goes wrong, or the solution cannot be followed.
@@ -99,11 +99,13 @@ def solve(
     """
     scenario = as_scenario(scenario)
     notes, times = warn_of_susceptibility(scenario), output_times(scenario, times, until)
-    states = sampled(Integrator(MeanField(scenario)), times)
+    integrator = Integrator(MeanField(scenario))
+    states = sampled(integrator, times)
     cities, strata = len(scenario.cities), scenario.strata.size
     incidence = states[:, strata:-cities].reshape(len(times), cities, len(scenario.transitions))
     counts, infections = states[:, :strata], states[:, -cities:]
-    return Solution(times, counts, incidence, infections, scenario=scenario, notes=notes)
+    done = of_one(integrator.responses.diary)
+    return Solution(times, counts, incidence, infections, scenario=scenario, notes=notes, **done)
 
 
 def sampled(integrator: Integrator, times: np.ndarray) -> np.ndarray:

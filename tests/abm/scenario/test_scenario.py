@@ -123,7 +123,7 @@ def test_scaling_multiplies_people_and_moved_counts():
     campaign = [{"at": 1, "move": "S -> I", "count": 3}]
     scaled = sis(100, 2, 5, interventions=campaign).scaled(5).scaled(2)
     assert scaled.initial.tolist() == [950, 50]
-    assert scaled.interventions[0].move.count == 30
+    assert scaled.interventions[0].moves[0].count == 30
     assert scaled.scaled(0.03).starting_from([27, 3]).initial.tolist() == [27, 3]
     assert "no case" in sis(100, 2, 1).scaled(0.1).notes[0]
 
