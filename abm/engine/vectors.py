@@ -13,7 +13,7 @@ ONE_BITS = 0x3FF0000000000000
 # A count below 2^52, added to these bits, reads as the double 2^52 + count.
 COUNT_BITS = 0x4330000000000000
 
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # Minimax coefficients of log((1 + s) / (1 - s)) / s in s^2, as in fdlibm's logarithm.
 _LOG_SERIES = (
     2.0,
@@ -40,7 +40,11 @@ class Vectors:
     def constant(self, value: float) -> Any:
         """Return an integer or a float in every lane."""
         kind = self.word if isinstance(value, int) else self.real
-        return ir.Constant(kind, [value] * self.width if self.width > 1 else value)
+        return ir.Constant(kind, self.repeated(value))
+
+    def repeated(self, value: float) -> Any:
+        """Return what a constant with `value` in every lane is made from."""
+        return [value] * self.width if self.width > 1 else value
 
     def spread(self, scalar: Any) -> Any:
         """Return a scalar in every lane."""
@@ -58,12 +62,16 @@ class Vectors:
         function = module.globals.get(name) or ir.Function(module, kind, name)
         return self.builder.call(function, arguments)
 
-    def choose(self, comparison: str, left: Any, right: Any, yes: Any, no: Any) -> Any:
-        """Return `yes` where a comparison holds and `no` elsewhere; NaN if either side is."""
+    def gather(self, array: Any, positions: Any) -> Any:
+        """Return the floats that `array` holds at each lane's position."""
         build = self.builder
-        chosen = build.select(build.fcmp_ordered(comparison, left, right), yes, no)
-        undefined = build.fcmp_unordered("uno", left, right)
-        return build.select(undefined, self.constant(math.nan), chosen)
+        if self.width == 1:
+            return build.load(build.gep(array, [positions]))
+        values = ir.Constant(self.real, ir.Undefined)
+        for lane in map(ir.IntType(32), range(self.width)):
+            address = build.gep(array, [build.extract_element(positions, lane)])
+            values = build.insert_element(values, build.load(address), lane)
+        return values
 
     def any(self, flags: Any) -> Any:
         """Say whether any lane's flag is set."""
@@ -92,12 +100,12 @@ class Vectors:
     def minus_log(self, value: Any) -> Any:
         """Return -log of a positive normal number, to within a few units in the last place."""
         build, constant = self.builder, self.constant
-        bits = build.add(build.bitcast(value, self.word), constant(ONE_BITS - _ROOT_HALF_BITS))
+        bits = build.add(build.bitcast(value, self.word), constant(ONE_BITS - ROOT_HALF_BITS))
         biased = build.bitcast(
             build.or_(build.lshr(bits, constant(52)), constant(COUNT_BITS)), self.real
         )
         halvings = build.fsub(constant(2.0**52 + 1023), biased)
-        fraction = build.add(build.and_(bits, constant(2**52 - 1)), constant(_ROOT_HALF_BITS))
+        fraction = build.add(build.and_(bits, constant(2**52 - 1)), constant(ROOT_HALF_BITS))
         mantissa, one = build.bitcast(fraction, self.real), constant(1.0)
         ratio = build.fdiv(build.fsub(one, mantissa), build.fadd(one, mantissa))
         # Estrin's scheme: a shorter chain of dependent instructions than Horner's.

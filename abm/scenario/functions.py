@@ -25,8 +25,8 @@ class Function:
             where it is always 0.
         sign: Whether it is "never negative", "keeps" arguments' being so, or may be "any".
         scalar: The function on numbers, if Numba cannot compile `value`.
-        lanes: Emits it for the lanes kernel, given a `Vectors` and the arguments. A model that
-            needs a function without one runs on the tree kernel.
+        lanes: Emits it for the lanes kernel, given `abm.engine.lanes.elementary` and the
+            arguments. A model that needs a function without one runs on the tree kernel.
         bounds: Bounds it, given `a, b, c, d, low, high`: the arguments are in [a, b] and [c, d],
             and its values at their ends are in [low, high]. None if those are bounds already.
             Where it may be undefined, the lower bound is negative or NaN.
@@ -108,19 +108,19 @@ _OPERATORS = {
         np.add,
         (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
         sign="keeps",
-        lanes=lambda v, a, b: v.builder.fadd(a, b),
+        lanes=lambda v, a, b: a + b,
     ),
     "-": Function(
         np.subtract,
         (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
-        lanes=lambda v, a, b: v.builder.fsub(a, b),
+        lanes=lambda v, a, b: a - b,
         crossed=True,
     ),
     "*": Function(
         np.multiply,
         (lambda y, a, b: b, lambda y, a, b: a),
         sign="keeps",
-        lanes=lambda v, a, b: v.builder.fmul(a, b),
+        lanes=lambda v, a, b: a * b,
         crossed=True,
         piece=lambda a, b: (a >= 0) + 2 * (b >= 0),
         edge="turn",
@@ -130,7 +130,7 @@ _OPERATORS = {
         np.divide,
         (lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
         sign="keeps",
-        lanes=lambda v, a, b: v.builder.fdiv(a, b),
+        lanes=lambda v, a, b: a / b,
         bounds=_quotient,
         crossed=True,
         sharpens=(1,),
@@ -143,32 +143,37 @@ _OPERATORS = {
             lambda y, a, b: np.where(y == 0, 0.0, y * np.log(a)),
         ),
         sign="keeps",
+        lanes=lambda v, a, b: v.power(a, b),
         bounds=_power,
         crossed=True,
         piece=lambda a, b: a >= 0,
         sharpens=(0, 1),
         vanishes=lambda a, b: a == ZERO and b[0] > 0,
     ),
-    "neg": Function(np.negative, (lambda y, a: -1.0,), lanes=lambda v, a: v.builder.fneg(a)),
+    "neg": Function(np.negative, (lambda y, a: -1.0,), lanes=lambda v, a: -a),
 }
 
 NAMED: Mapping[str, Function] = {
-    "exp": Function(np.exp, (lambda y, a: y,), sign="never negative", sharpens=(0,)),
+    "exp": Function(
+        np.exp, (lambda y, a: y,), sign="never negative", lanes=lambda v, a: v.exp(a), sharpens=(0,)
+    ),
     "log": Function(
         np.log,
         (lambda y, a: 1 / a,),
+        lanes=lambda v, a: v.log(a),
         bounds=lambda a, b, c, d, low, high: (-math.inf, np.log(b)) if a <= 0 else (low, high),
     ),
     "sqrt": Function(
         np.sqrt,
         (lambda y, a: 0.5 / y,),
         sign="keeps",
-        lanes=lambda v, a: v.call("sqrt", a),
+        lanes=lambda v, a: a.call("sqrt"),
         bounds=lambda a, b, c, d, low, high: (-np.sqrt(-a), np.sqrt(b)) if a < 0 else (low, high),
     ),
     "sin": Function(
         np.sin,
         (lambda y, a: np.cos(a),),
+        lanes=lambda v, a: v.sin(a),
         bounds=_wave(math.pi / 2),
         piece=lambda a: np.floor(a / np.pi - 0.5),
         edge="turn",
@@ -176,18 +181,24 @@ NAMED: Mapping[str, Function] = {
     "cos": Function(
         np.cos,
         (lambda y, a: -np.sin(a),),
+        lanes=lambda v, a: v.cos(a),
         bounds=_wave(0.0),
         piece=lambda a: np.floor(a / np.pi),
         edge="turn",
     ),
     "tanh": Function(
-        np.tanh, (lambda y, a: 1 - y * y,), sign="keeps", piece=lambda a: a >= 0, sharpens=(0,)
+        np.tanh,
+        (lambda y, a: 1 - y * y,),
+        sign="keeps",
+        lanes=lambda v, a: v.tanh(a),
+        piece=lambda a: a >= 0,
+        sharpens=(0,),
     ),
     "abs": Function(
         np.abs,
         (lambda y, a: np.sign(a),),
         sign="never negative",
-        lanes=lambda v, a: v.call("fabs", a),
+        lanes=lambda v, a: abs(a),
         bounds=lambda a, b, c, d, low, high: (0.0 if a < 0 < b else low, high),
         piece=lambda a: a >= 0,
         tie=lambda a: a == 0,
@@ -197,7 +208,7 @@ NAMED: Mapping[str, Function] = {
         np.minimum,
         (lambda y, a, b: 1.0 * (y == a), lambda y, a, b: 1.0 * (y != a)),
         sign="keeps",
-        lanes=lambda v, a, b: v.choose("<", a, b, a, b),
+        lanes=lambda v, a, b: v.choose(a < b, a, b, a, b),
         piece=np.less,
         tie=np.equal,
         vanishes=lambda a, b: min(a[0], b[0]) >= 0,
@@ -207,7 +218,7 @@ NAMED: Mapping[str, Function] = {
         np.maximum,
         (lambda y, a, b: 1.0 * (y == a), lambda y, a, b: 1.0 * (y != a)),
         sign="keeps",
-        lanes=lambda v, a, b: v.choose(">", a, b, a, b),
+        lanes=lambda v, a, b: v.choose(a > b, a, b, a, b),
         piece=np.less,
         tie=np.equal,
         vanishes=lambda a, b: max(a[1], b[1]) <= 0,
@@ -218,7 +229,7 @@ NAMED: Mapping[str, Function] = {
         (None,),
         sign="never negative",
         scalar=lambda a: 0.0 if a < 0 else 1.0,
-        lanes=lambda v, a: v.choose("<", a, v.constant(0.0), v.constant(0.0), v.constant(1.0)),
+        lanes=lambda v, a: v.choose(a < 0, 0, 1, a),
         piece=lambda a: a >= 0,
         edge="jump",
     ),
@@ -226,7 +237,7 @@ NAMED: Mapping[str, Function] = {
         np.floor,
         (None,),
         sign="keeps",
-        lanes=lambda v, a: v.call("floor", a),
+        lanes=lambda v, a: v.floor(a),
         piece=np.floor,
         edge="jump",
         fences=("⌊", "⌋"),
@@ -235,6 +246,7 @@ NAMED: Mapping[str, Function] = {
         np.mod,
         (lambda y, a, b: 1.0, lambda y, a, b: -np.floor(a / b)),
         sign="keeps",
+        lanes=lambda v, a, b: v.mod(a, b),
         bounds=_remainder,
         piece=np.floor_divide,
         edge="jump",

@@ -8,7 +8,8 @@ import pytest
 from scipy import integrate
 
 import odecheck
-from experiments.benchmarks import agents, speed, workloads
+from experiments.benchmarks import agents, cliffs, speed, workloads
+from experiments.benchmarks.timing import Timing
 from experiments.cli import invoke
 
 
@@ -57,6 +58,23 @@ def test_the_plain_mesa_model_has_as_many_events():
     workload = replace(workloads.two_cities(), outputs=2)
     events = speed.simulate(workload, 200, 10).n_events
     assert abs(agents.plain_mesa(workload, 10) - events.mean()) < 4 * events.std()
+
+
+def test_the_cliffs_models_are_alike_but_not_the_same():
+    sizes = [
+        odecheck.solve(cliffs.one_city(force), [200]).counts[0, 0, -1]
+        for force in cliffs.FORCES.values()
+    ]
+    assert len(set(np.round(sizes))) == len(sizes)
+    assert sizes == pytest.approx([sizes[0]] * len(sizes), rel=0.1)
+
+
+def test_each_cliff_is_beside_its_baseline(monkeypatch):
+    monkeypatch.setattr(cliffs, "CITIES", (2, 3))
+    monkeypatch.setattr(cliffs, "timed", lambda work: (Timing(1.0, 1.0, 1.0), work()))
+    two, three = cliffs.cities(people=200, runs=8)
+    assert (two["model"], two["of the first"]) == ("2 cities", 1)
+    assert three["of the first"] == pytest.approx(1.5, rel=0.2)  # as the events go
 
 
 def test_the_command(capsys, monkeypatch):

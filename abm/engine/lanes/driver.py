@@ -11,7 +11,8 @@ from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
 from abm.engine.draws import uniform
 from abm.engine.jit import entry, inline, intrinsic, routine
-from abm.engine.lanes import loop as row
+from abm.engine.lanes import loop
+from abm.engine.lanes import shape as row
 from abm.engine.lanes.native import Native
 from abm.engine.ledger import Batch
 from abm.engine.vectors import COUNT_BITS
@@ -58,6 +59,12 @@ def _load(
         words[row.COUNTS + stratum] = COUNT_BITS + int(counts[stratum])
     for tally in range(len(tallies)):
         words[row.COUNTS + len(counts) + tally] = tallies[tally]
+
+
+@inline
+def _forget_window(words: np.ndarray, batch: Batch) -> None:
+    for field in range(row.COUNTS + batch.counts.shape[1] + batch.tallies.shape[1], len(words)):
+        words[field] = 0
 
 
 @routine
@@ -110,6 +117,7 @@ def _admit(lanes: Lanes, batch: Batch, place: int, run: int) -> int:
         block, lane = divmod(place, lanes.words.shape[2])
         reals, ledger = lanes.reals[block, :, lane], batch.ledgers[run]
         words = lanes.words[block, :, lane]
+        _forget_window(words, batch)
         _load(reals, words, ledger, batch.streams[run], batch.counts[run], batch.tallies[run])
         _watch(reals, ledger, book.next_stop(ledger, batch.times, batch.end))
         lanes.owners[place] = run
@@ -156,19 +164,24 @@ def _run_batch(lanes: Lanes, batch: Batch) -> None:
 
 
 @entry
-def _run_one(lanes: Lanes, batch: Batch, table: np.ndarray, stop: float, log: np.ndarray) -> int:
+def _run_one(
+    lanes: Lanes, batch: Batch, table: np.ndarray, stop: float, log: np.ndarray
+) -> tuple[int, bool]:
     reals, words = lanes.reals[0, :, 0], lanes.words[0, :, 0]
     ledger, stream = batch.ledgers[0], batch.streams[0]
     _load(reals, words, ledger, stream, batch.counts[0], batch.tallies[0])
     reals[row.STOP], reals[row.LOW] = stop, -1.0
     reals[row.WAKE] = reals[row.HIGH] = math.inf
-    logged = 0
-    while logged < len(log) and ledger.status == book.GOING:
+    logged = idle = 0
+    while logged < len(log) and idle < _ROUNDS and ledger.status == book.GOING:
         if _call(lanes.address, lanes.words, lanes.numbers, 1, 1) == 0:
             if math.isnan(reals[row.NEXT]):
-                ledger.status = book.FAULTY
+                ledger.time, ledger.status = reals[row.TIME], book.FAULTY
             break
         log[logged].time = ledger.time = reals[row.TIME]
+        if words[row.FIRED] == len(table):
+            idle += 1
+            continue
         log[logged].channel = words[row.FIRED]
         logged += 1
         book.note_event(ledger, table[words[row.FIRED]])
@@ -176,12 +189,13 @@ def _run_one(lanes: Lanes, batch: Batch, table: np.ndarray, stop: float, log: np
             ledger.status = book.STOPPED
     stream.word0, stream.word1, stream.word2, stream.word3 = words[0], words[1], words[2], words[3]
     _read(words, batch.counts[0], batch.tallies[0])
-    return logged
+    return logged, logged < len(log) and idle < _ROUNDS
 
 
 @entry
-def _discard_pending(streams: np.ndarray) -> None:
-    uniform(streams[0])
+def _discard_pending(lanes: Lanes, batch: Batch) -> None:
+    uniform(batch.streams[0])
+    _forget_window(lanes.words[0, :, 0], batch)
 
 
 class LaneKernel:
@@ -193,15 +207,15 @@ class LaneKernel:
 
     def memory(self, width: int, blocks: int) -> tuple[Lanes, Native]:
         """Return empty lanes, aligned to cache lines, and the loop that must outlive them."""
-        shape = (blocks, row.COUNTS + len(self._shape.infected) + self._shape.tallies, width)
+        shape = (blocks, self._shape.rows, width)
         spare = np.zeros(math.prod(shape) + 16)
         reals = spare[-spare.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
-        loop, owners = row.compiled(self._shape, width), np.zeros(blocks * width, dtype=np.int64)
-        return Lanes(loop.address, self._numbers, reals, reals.view(np.int64), owners), loop
+        code, owners = loop.compiled(self._shape, width), np.zeros(blocks * width, dtype=np.int64)
+        return Lanes(code.address, self._numbers, reals, reals.view(np.int64), owners), code
 
     def run(self, batch: Batch) -> None:
         """Take every run of a batch to its end."""
-        width = row.best_width(self._shape, len(batch.ledgers))
+        width = loop.best_width(self._shape, len(batch.ledgers))
         lanes, _loop = self.memory(width, LANES // width)
         _run_batch(lanes, batch)
 
@@ -219,12 +233,11 @@ class LaneRun:
 
     def advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
         """Go towards `stop`; return the number of events logged, and whether it got there."""
-        logged = _run_one(self._lanes, self.batch, self._table, stop, log)
-        return logged, logged < len(log)
+        return _run_one(self._lanes, self.batch, self._table, stop, log)
 
     def shift(self, source: int, target: int) -> None:
         """Move a person from outside the kernel, at the ledger's time."""
         for stratum, change in ((source, -1), (target, 1)):
             if stratum != NOBODY:
                 self.batch.counts[0, stratum] += change
-        _discard_pending(self.batch.streams)
+        _discard_pending(self._lanes, self.batch)

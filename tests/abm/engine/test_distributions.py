@@ -160,6 +160,19 @@ def test_walkers_on_many_cities_spread_as_their_generator_says():
     assert stats.chisquare(counts, chances * counts.sum()).pvalue > SIGNIFICANCE
 
 
+def test_walkers_with_many_routes_and_states_spread_as_their_generators_say(kernel):
+    """Lanes split these into several groups, with up to 18 channels in a leaf and some closed."""
+    rng = np.random.default_rng(0)
+    rates = rng.exponential(0.1, (19, 19)) * (rng.random((19, 19)) < 0.8) * (1 - np.eye(19))
+    cities = {str(city): {"population": 0 if city else 20} for city in range(19)}
+    pairs = np.argwhere(1 - np.eye(19))
+    routes = [{"from": str(a), "to": str(b), "rate": rates[a, b]} for a, b in pairs]
+    counts = final(build("XY", "", ["X -> Y : 1"], cities, routes=routes), 1.0, 4000).sum(axis=0)
+    places = linalg.expm(rates - np.diag(rates.sum(axis=1)))[0]
+    chances = np.outer(places, [1 / math.e, 1 - 1 / math.e]).ravel()
+    assert stats.chisquare(counts, chances * counts.sum()).pvalue > SIGNIFICANCE
+
+
 @pytest.mark.parametrize(
     ("rate", "integral"),
     [
@@ -174,7 +187,7 @@ def test_walkers_on_many_cities_spread_as_their_generator_says():
         ("ramp", 2.75),
     ],
 )
-def test_arrivals_at_a_changing_rate_are_poisson(rate, integral):
+def test_arrivals_at_a_changing_rate_are_poisson(kernel, rate, integral):
     series = {
         "term": {"times": [0.1, 0.5], "values": [5, 0], "period": 1},
         "ramp": {"times": [0.5, 1, 1.5], "values": [0, 4, 1], "interpolation": "linear"},
@@ -191,7 +204,7 @@ def test_arrivals_at_a_changing_rate_are_poisson(rate, integral):
         "(among(I, beta * other.w + 0 * N) + 0.1 * t * N) / N",
     ],
 )
-def test_seasons_inside_any_sum_follow_the_master_equation(rate):
+def test_seasons_inside_any_sum_follow_the_master_equation(kernel, rate):
     scenario = build(
         "SI",
         "I",
@@ -209,7 +222,7 @@ def test_seasons_inside_any_sum_follow_the_master_equation(rate):
     assert p_value(final(scenario, 2.0), exact) > SIGNIFICANCE
 
 
-def test_seasonal_mixing_reaches_another_city():
+def test_seasonal_mixing_reaches_another_city(kernel):
     scenario = build(
         "SI",
         "I",
@@ -221,13 +234,13 @@ def test_seasonal_mixing_reaches_another_city():
     assert mean_is(final(scenario, 50.0)[:, 2], escapes)
 
 
-def test_travel_can_change_with_time():
+def test_travel_can_change_with_time(kernel):
     routes = [{"from": "A", "to": "B", "rate": "t / 4"}]
     scenario = build("X", "", [], {"A": {"population": 9}, "B": {"population": 0}}, routes=routes)
     law = stats.binom(9, math.exp(-0.5))
     assert p_value(final(scenario, 2.0)[:, 0], table(law, 9)) > SIGNIFICANCE
 
 
-def test_a_capped_supply_that_changes_with_time_can_be_shared_among_nobody():
+def test_a_capped_supply_that_changes_with_time_can_be_shared_among_nobody(kernel):
     scenario = build("XY", "", ["-> X : min(3, (1 + t) / Y)"], town(0))
     assert p_value(final(scenario, 2.0)[:, 0], table(stats.poisson(6), 60)) > SIGNIFICANCE

@@ -12,6 +12,7 @@ import pytest
 import abm
 from abm.channels.table import build_channels
 from abm.engine.lanes import loop, native
+from abm.engine.lanes.shape import shape_and_numbers
 from tests.builders import sis
 
 
@@ -53,7 +54,7 @@ def test_progress_ends_at_the_total():
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_loop_is_vector_code_without_calls():
     scenario = abm.load("two-cities")
-    shape, _ = loop.shape_and_numbers(build_channels(scenario, scenario.values))
+    shape, _ = shape_and_numbers(build_channels(scenario, scenario.values))
     assembly = native.assembly(loop.instructions(shape, loop.best_width(shape, 64)))
     assert "divpd" in assembly and "mulpd" in assembly
     assert not any(word in assembly for word in ("divsd", "mulsd", "addsd", "call"))

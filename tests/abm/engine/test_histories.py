@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import abm
 from abm.engine.run import Run
+from experiments.benchmarks.cliffs import commuting
 from tests.builders import build, sis, town
 
 CAMPAIGNS = [
@@ -20,7 +21,8 @@ CAMPAIGNS = [
 ]
 SCENARIOS = {
     "lanes": lambda: abm.load("two-cities").scaled(0.1),
-    "tree": lambda: abm.load("commuter-towns").scaled(0.01),
+    "grouped lanes": lambda: abm.load("commuter-towns").scaled(0.01),
+    "tree": lambda: commuting(10, people=20),
     "seasons": lambda: sis(60, "2 + sin(t)", 5),
     "interventions": lambda: sis(60, 2, 5, interventions=CAMPAIGNS),
     "traits": lambda: sis(
@@ -63,7 +65,7 @@ def test_the_history_of_this_engine_version_is_fixed():
     for hash_seed in "12":
         environment = os.environ | {"PYTHONHASHSEED": hash_seed}
         printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
-        assert printed.strip() == "[[3760, 3754], [180, 180]]"
+        assert printed.strip() == "[[3760, 3754], [163, 192]]"
 
 
 def test_the_event_log_adds_up_to_the_counts():
