@@ -92,13 +92,12 @@ def _wave(name: str, x: Span, y: Span) -> Bounded:
 
 def _remainder(name: str, x: Span, y: Span) -> Bounded:
     first, last = elementary.mod(x.low, y.low), elementary.mod(x.high, y.high)
-    if y.low is y.high:
-        unbroken = (x.high - x.low < abs(y.low)) & (first <= last)
-        span = Span(first, last)
-    else:
+    unbroken = y.low.equals(y.high) & (x.high - x.low < abs(y.low)) & (first <= last)
+    span = Span(first, last)
+    if y.low is not y.high:
         # It is x less a fixed multiple of y, while the quotient stays clear of whole numbers.
         low, high = _quotient("/", x, y)[0]
-        unbroken = floor(low - abs(low) * 1e-15).equals(floor(high + abs(high) * 1e-15))
+        unbroken |= floor(low - abs(low) * 1e-15).equals(floor(high + abs(high) * 1e-15))
         across = ordered(elementary.mod(x.low, y.high), elementary.mod(x.high, y.low))
         span = hull(ordered(first, last), across)
     whole = Span(at_most(y.low, 0), at_least(y.high, 0))

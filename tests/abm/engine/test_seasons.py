@@ -58,7 +58,7 @@ def test_several_seasons_follow_the_master_equation(kernel):
 
 @pytest.mark.parametrize("fault", ["bounds miss the crests", "the gap is at the wrong time"])
 def test_wrong_thinning_is_noticed(fault, monkeypatch):
-    monkeypatch.setattr(loop, "compiled", loop.compiled.__wrapped__)
+    monkeypatch.setattr(loop, "compiled", functools.cache(loop.compiled.__wrapped__))
     monkeypatch.setattr(cache, "read", lambda name, key: None)
     monkeypatch.setattr(cache, "write", lambda name, key, code: None)
     if fault == "bounds miss the crests":
