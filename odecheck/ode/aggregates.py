@@ -110,7 +110,7 @@ class Aggregates:
         self._scenario, self._strata, self._isolated = scenario, scenario.strata, isolated
         self._blocks: dict[Any, _Block] = {}
         self._tallied: list[tuple[np.ndarray, np.ndarray]] = [(np.zeros(0, int), np.zeros(0, int))]
-        self._sums: list[_Sum] = []
+        self.sums: list[_Sum] = []
         self.size = 0
 
     def formula(self, node: ex.Expression, sites: Sites) -> Formula:
@@ -145,7 +145,7 @@ class Aggregates:
         formula, each = self.formula(switch.level, sites), np.arange(len(sites.pair))
         cells, first = self._allot("home" in axes, by_age).cells, len(self.levels)
         switches = slice(first, first + len(each))
-        self._sums.append(
+        self.sums.append(
             _Sum(cells, formula, len(each), each, each, np.ones(len(each)), None, switches)
         )
         self.levels = np.append(self.levels, cells.start + each)
@@ -215,7 +215,7 @@ class Aggregates:
             column, weight = np.arange(len(row)), np.ones(len(row))
         formula = self.formula(body, sites)
         block = self._allot(by_pair, by_age)
-        self._sums.append(_Sum(block.cells, formula, len(sites.pair), row, column, weight, present))
+        self.sums.append(_Sum(block.cells, formula, len(sites.pair), row, column, weight, present))
         return block
 
     def _meetings(self, own: Sites, met: Tally) -> tuple[np.ndarray, Sites]:
@@ -257,7 +257,7 @@ class Aggregates:
     def bind(self, values: Values) -> Bound:
         """Work out the constants and the weights of each sum."""
         bound = []
-        for item in self._sums:
+        for item in self.sums:
             weight = item.weight
             if weight is None:
                 ages = item.sites // len(self._strata.cities)
@@ -270,7 +270,7 @@ class Aggregates:
     ) -> np.ndarray:
         """Return [..., aggregate] for `counts` [..., stratum], with any switches as `held`."""
         vector = (self.tallies @ counts.T).T
-        for item, (constants, weight) in zip(self._sums, bound, strict=True):
+        for item, (constants, weight) in zip(self.sums, bound, strict=True):
             body = item.formula.value(constants, vector, time)
             if item.switches is not None:
                 vector[..., item.cells] = body
@@ -286,7 +286,7 @@ class Aggregates:
 
     def slopes(self, bound: Bound, vector: np.ndarray, time: float) -> Iterator[Entries]:
         """Yield the derivatives of the sums by the aggregates that they read."""
-        for item, (constants, weight) in zip(self._sums, bound, strict=True):
+        for item, (constants, weight) in zip(self.sums, bound, strict=True):
             partials = item.formula.partials(constants, vector, time)
             present = _present(item, vector)
             for read, partial in zip(item.formula.reads, partials, strict=True):

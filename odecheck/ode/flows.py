@@ -12,6 +12,7 @@ from abm.scenario import expression as ex
 from abm.scenario.disease import Rule
 from odecheck.ode.aggregates import Aggregates, switch_level
 from odecheck.ode.formula import Formula, Sites
+from odecheck.ode.tape import MOST_REGISTERS, Tape
 
 
 class Group(NamedTuple):
@@ -82,6 +83,15 @@ class Flows:
     def holding(self) -> "Flows":
         """The same table, with formulas that read their switches from the aggregates."""
         return Flows(self._scenario, self._isolated, holding=True) if self.switches else self
+
+    @cached_property
+    def tape(self) -> Tape | None:
+        """The quick way to the rates, if the model is small and holds no switch."""
+        formulas = [(group.formula, group.span.stop - group.span.start) for group in self.groups]
+        sums = [(item.formula, item.sites) for item in self.aggregates.sums]
+        small = sum(formula.length * sites for formula, sites in formulas + sums) <= MOST_REGISTERS
+        plain = formulas and not len(self.aggregates.levels)
+        return Tape(self.aggregates, formulas) if small and plain else None
 
     def describe(self, flow: int) -> str:
         """Name a flow in words."""

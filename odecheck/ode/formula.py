@@ -32,6 +32,7 @@ class Formula:
 
     What counts people is read from a vector of aggregates: `locate` gives the position in it of
     such a part, at each site. `reads` lists those positions, an array for each part.
+    Each of the `constants`, `clocks`, `inputs` and `steps` fills one of `length` slots.
     """
 
     def __init__(
@@ -42,12 +43,12 @@ class Formula:
     ) -> None:
         self._index, self._locate = index, locate
         self._slots: dict[ex.Expression, int] = {}
-        self._constants: list[tuple[int, ex.Expression]] = []
-        self._clocks: list[tuple[int, ex.Time | ex.Series]] = []
-        self._inputs: list[int] = []
-        self._steps: list[tuple[int, Function, tuple[int, ...]]] = []
+        self.constants: list[tuple[int, ex.Expression]] = []
+        self.clocks: list[tuple[int, ex.Time | ex.Series]] = []
+        self.inputs: list[int] = []
+        self.steps: list[tuple[int, Function, tuple[int, ...]]] = []
         self.reads: list[np.ndarray] = []
-        self._add(node)
+        self.length = self._add(node) + 1
         self.constant, self.timed = ex.is_constant(node), ex.is_timed(node)
 
     def _add(self, node: ex.Expression) -> int:
@@ -58,30 +59,30 @@ class Formula:
         inner = tuple(map(self._add, arguments))
         slot = self._slots[node] = len(self._slots)
         if constant:
-            self._constants.append((slot, node))
+            self.constants.append((slot, node))
         elif isinstance(node, ex.Call):
-            self._steps.append((slot, FUNCTIONS[node.function], inner))
+            self.steps.append((slot, FUNCTIONS[node.function], inner))
         elif isinstance(node, ex.Time | ex.Series):
-            self._clocks.append((slot, node))
+            self.clocks.append((slot, node))
         else:
-            self._inputs.append(slot)
+            self.inputs.append(slot)
             self.reads.append(self._locate(node))
         return slot
 
     def bind(self, values: Values) -> list[Any]:
         """Work out the constant parts, for `value` and `partials`."""
         bound: list[Any] = [None] * len(self._slots)
-        for slot, node in self._constants:
+        for slot, node in self.constants:
             bound[slot] = values.evaluate(node, **self._index)
         return bound
 
     def _run(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> list[Any]:
         slots = list(bound)
-        for slot, clock in self._clocks:
+        for slot, clock in self.clocks:
             slots[slot] = clock.at(time) if isinstance(clock, ex.Series) else np.float64(time)
-        for slot, positions in zip(self._inputs, self.reads, strict=True):
+        for slot, positions in zip(self.inputs, self.reads, strict=True):
             slots[slot] = aggregates.take(positions, axis=-1)
-        for slot, function, inner in self._steps:
+        for slot, function, inner in self.steps:
             slots[slot] = function.value(*[slots[part] for part in inner])
         return slots
 
@@ -92,12 +93,12 @@ class Formula:
     def partials(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> list[Any]:
         """Return the derivative by each of `reads`, by forward-mode differentiation."""
         slots = self._run(bound, aggregates, time)
-        found: dict[int, Partials] = {slot: {slot: np.float64(1)} for slot in self._inputs}
-        for slot, function, inner in self._steps:
+        found: dict[int, Partials] = {slot: {slot: np.float64(1)} for slot in self.inputs}
+        for slot, function, inner in self.steps:
             arguments = [slots[part] for part in inner]
             known = [found.get(part, {}) for part in inner]
             found[slot] = _chain(function, slots[slot], arguments, known)
-        return [found[len(slots) - 1].get(slot, np.float64(0)) for slot in self._inputs]
+        return [found[len(slots) - 1].get(slot, np.float64(0)) for slot in self.inputs]
 
 
 def _chain(function: Function, value: Any, arguments: list[Any], known: list[Partials]) -> Partials:

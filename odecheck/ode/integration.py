@@ -26,6 +26,7 @@ from odecheck.ode.responses import Responses
 
 TOLERANCE = 1e-10
 DENSE = 500  # the most unknowns for which a dense Jacobian is quicker
+_SMALL = 20_000  # cells, up to which a dense product is quicker
 _LOST = 1e-250  # cases, below which floats cannot follow them
 _MOST_PEOPLE = 1e30
 _PATIENCE = 200  # steps between looks at whether the solver is stuck
@@ -66,6 +67,8 @@ class Integrator:
         if counting:
             self._changes = sparse.vstack([self._changes, _counters(field)], format="csr")
         self.length = self._changes.shape[0]
+        small = self.length * len(field.source) <= _SMALL
+        self._adder = self._changes.toarray() if small else self._changes
         self._awake = np.zeros(self.length, dtype=bool)
         self._suspect = False
         self._window, self._origin = (0.0, np.inf), 0.0
@@ -261,15 +264,32 @@ class Integrator:
     def _derivative(self, elapsed: float, state: np.ndarray) -> np.ndarray:
         (counts, time), regime = self._point(elapsed, state), self._regime
         self._spend(_CONSTRAINED if regime and regime.constrained else 1, time)
-        flows = regime.flows(counts, state, time) if regime else self.field.flows(counts, time)
-        if len(flows) and not (flows.min() >= 0 and flows.max() < np.inf):
-            self._suspect = True  # a trial state may be at fault, so look again after the step
-            flows = np.where(np.isfinite(flows), flows, 0.0)
-        change = self._changes @ flows
         if regime:
+            change = self._adder @ self._sound(regime.flows(counts, state, time))
             change[regime.empty] = 0.0
-        self._awake |= change != 0
+        else:
+            change = self._adder @ self._flows(counts, state, time)
+        np.logical_or(self._awake, change, out=self._awake)
         return change
+
+    def _flows(self, counts: np.ndarray, signed: np.ndarray, time: float) -> np.ndarray:
+        """Return the flows, which run backwards out of a stratum that rounding took below 0.
+
+        Were they cut off there, the corner would hold a stiff solver to short steps.
+        """
+        field = self.field
+        rates, people = field.rates(counts, time), field.exposed(signed * self._awake)
+        if not _usable(rates):
+            usable = np.isfinite(rates) & (rates >= 0)
+            self._suspect |= bool(((people > 0) & ~usable).any())
+            rates = np.where(usable | ((people > 0) & np.isfinite(rates)), rates, 0.0)
+        return rates * people
+
+    def _sound(self, flows: np.ndarray) -> np.ndarray:
+        if _usable(flows):
+            return flows
+        self._suspect = True  # a trial state may be at fault, so look again after the step
+        return np.where(np.isfinite(flows), flows, 0.0)
 
     def _jacobian(self, elapsed: float, state: np.ndarray) -> Jacobian:
         """Return the derivatives of the whole state by the strata; nothing reads the counters."""
@@ -288,8 +308,8 @@ class Integrator:
             if self._regime:
                 slopes = self._jacobian(elapsed, state).toarray()
             else:
-                slopes = self.field.dense_jacobian(*self._point(elapsed, state), self._changes)
-            return np.pad(slopes, ((0, 0), (0, self.length - self._size)))
+                slopes = self.field.dense_jacobian(*self._point(elapsed, state), self._adder)
+            return np.hstack([slopes, np.zeros((self.length, self.length - self._size))])
 
         solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
         _free_after_use(solver)
@@ -314,6 +334,10 @@ class Integrator:
             f"{self.field.scenario.source}: the ODE cannot be followed past t = {time:.6g}. Its "
             "counts or a rate grow without bound there. Use a shorter time, or a bounded rate."
         )
+
+
+def _usable(rates: np.ndarray) -> bool:
+    return not len(rates) or bool(rates[rates.argmin()] >= 0 and rates[rates.argmax()] < np.inf)
 
 
 def _stuck(solver: OdeSolver) -> bool:

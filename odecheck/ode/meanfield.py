@@ -14,6 +14,7 @@ from abm.scenario.parameters import AXES, Values
 from odecheck.algebra.jacobian import Jacobian
 from odecheck.ode.aggregates import Entries, spread
 from odecheck.ode.flows import Flows
+from odecheck.ode.tape import Loaded, Tape
 
 _DENSE_CELLS = 100_000
 
@@ -61,6 +62,16 @@ class MeanField:
             if group.formula.constant:
                 self._constant[..., group.span] = bound[-1]
         self._weigh(self._weight)
+        self._loaded: list[tuple[Tape, Loaded]] = []  # shared with the copies at the same values
+
+    def _taped(self, x: np.ndarray, t: Any) -> tuple[Tape, Loaded] | None:
+        """Return the table's tape at these values, if it serves for `x` and `t`."""
+        single = x.ndim == self._constant.ndim == 1 and isinstance(t, float | int)
+        if not (single and self._varying and self.groups is self.table.groups):
+            return None
+        if not self._loaded and (tape := self.table.tape):
+            self._loaded.append((tape, tape.load(self._sums, [bound for _, bound in self._bound])))
+        return self._loaded[0] if self._loaded else None
 
     def _weigh(self, weight: np.ndarray) -> None:
         self._weight, self._off = weight, np.flatnonzero(weight == 0)
@@ -124,7 +135,8 @@ class MeanField:
     def exposed(self, x: np.ndarray) -> np.ndarray:
         """Return the people in each flow's source, and 1 for a birth."""
         people = x.take(self.source, axis=-1)
-        people[..., self._births] = 1.0
+        if len(self._births):
+            people[..., self._births] = 1.0
         return people
 
     def _rates(self, aggregates: np.ndarray, t: float) -> np.ndarray:
@@ -138,10 +150,15 @@ class MeanField:
 
     def rates(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return each flow's rate per person (per city for a birth); it may be NaN."""
+        x = np.asarray(x, float)
         with np.errstate(all="ignore"):
-            return self._rates(
-                self.aggregates.evaluate(self._sums, np.asarray(x, float), t, self.held), t
-            )
+            if taped := self._taped(x, t):
+                rates = taped[0].rates(taped[1], x, t) * self._weight
+                rates[self._off] = 0.0
+                return rates
+            if not self._varying:
+                return self._rates(x, t)  # which reads only the shape
+            return self._rates(self.aggregates.evaluate(self._sums, x, t, self.held), t)
 
     def aggregated(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return the aggregates that the rates read."""
@@ -202,18 +219,25 @@ class MeanField:
 
         `changes` [row, flow] stands in for the stoichiometry, to add flows up in other ways.
         """
-        rates, response, nesting = self.slopes(x, t)
         flows, cells = len(self.source), self.aggregates.size
         if (flows + cells) * (cells + self.size) > _DENSE_CELLS:
             whole = self.flow_jacobian(x, t)
             return whole.combined(self.stoichiometry if changes is None else changes).toarray()
-        sensed = self.aggregates.tallies.toarray()
-        for entries in nesting:  # each sum comes after those that it reads
-            sensed += _array([entries], cells, cells) @ sensed
-        slopes = _array(response, flows, cells) @ sensed
+        rates, slopes = self._dense_slopes(x, t)
         flow = np.flatnonzero((self.source >= 0) & np.isfinite(rates))
         slopes[flow, self.source[flow]] += rates[flow]
         return (self.stoichiometry if changes is None else changes) @ slopes
+
+    def _dense_slopes(self, x: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rates, and the derivatives [flow, stratum] that come of their changing."""
+        with np.errstate(all="ignore"):
+            if (taped := self._taped(x, t)) and (found := taped[0].slopes(taped[1], x, t)):
+                return found[0] * self._weight, found[1] * (self.exposed(x) * self._weight)[:, None]
+        (rates, response, nesting), cells = self.slopes(x, t), self.aggregates.size
+        sensed = self.aggregates.tallies.toarray()
+        for entries in nesting:  # each sum comes after those that it reads
+            sensed += _array([entries], cells, cells) @ sensed
+        return rates, _array(response, len(self.source), cells) @ sensed
 
     def faults(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the flows whose rate is undefined, or negative by more than rounding."""
