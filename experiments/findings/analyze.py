@@ -17,6 +17,7 @@ from experiments.plots import theory as plots
 from experiments.report import Figure, Report, Table
 from experiments.text import counted, moment, number
 from odecheck.endemic.equilibrium import Equilibrium, Search
+from odecheck.epidemic.size import DIES_OUT
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import tallies
 from odecheck.parametric.bifurcation import Diagram, as_frame
@@ -24,7 +25,7 @@ from odecheck.parametric.elasticities import parameter_keys
 from odecheck.parametric.thresholds import scan
 from odecheck.reproduction import start
 from odecheck.reproduction.disease_free import city_table, disease_free_state
-from odecheck.reproduction.invasion import Invasion, invasion, person_to_person
+from odecheck.reproduction.invasion import Invasion, invasion, person_to_person, without_people
 from odecheck.reproduction.linearisation import NextGeneration
 
 MOST_CITIES = 100  # for which each city's own parameters get an elasticity
@@ -149,9 +150,15 @@ class Analysis:
             )
         if self.scenario.disease.vectors:
             self.data["r0_person_to_person"] = whole = person_to_person(theory)
+            self.data["r0_without_people"] = alone = without_people(theory)
             self.findings.append(
-                "That is for one generation, of people or of vectors; from person to person the "
-                f"reproduction number is {whole:.7g}."
+                "That is for one generation, of people or of vectors"
+                + (
+                    ". The vectors keep the infection without people, with a reproduction number "
+                    f"of {alone:.7g} among themselves, so there is none from person to person."
+                    if whole is None
+                    else f"; from person to person the reproduction number is {whole:.7g}."
+                )
             )
         if (first := start.starting_number(theory)) is not None:
             self.data["r_at_start"] = first
@@ -177,9 +184,11 @@ class Analysis:
                 self.notes.append("The scenario starts with no case, so the ODE has no outbreak.")
         else:
             found = odecheck.outbreak(scenario, until)
+            course = f"are highest, at {number(found.peak)}, at {self._time(found.peak_time)}"
+            if found.peak_time >= until * (1 - 1e-9):
+                course = f"reach {number(found.peak)} and have not passed a peak"
             self.findings.append(
-                f"In the ODE, cases are highest, at {number(found.peak)}, at "
-                f"{self._time(found.peak_time)}, and there are {number(found.infections)} new "
+                f"In the ODE, cases {course}, and there are {number(found.infections)} new "
                 f"infections by {self._time(until)}."
             )
             table = found.by_city.copy()
@@ -189,6 +198,7 @@ class Analysis:
             with self.if_it_applies():
                 whole = odecheck.final_size(scenario)
                 self.findings.append(f"The final size is {number(whole.infections)}.")
+                self.findings += ["The population dies out."] * (DIES_OUT in whole.notes)
                 table["final_size"] = whole.by_city["infections"]
                 self.data["final_size"] = whole.infections
             caption = f"Up to {self._time(until)}, by location; `left` is the cases at that time."

@@ -1,8 +1,9 @@
 """Following a curve of endemic equilibria round its folds, by pseudo-arclength (Keller).
 
 Cases are held as logarithms, which keeps them positive at any size and leaves out the disease-free
-state; the uninfected as inverse sinh, which also allows 0. A trace of imports, far below rounding,
-turns each point where cases appear in one more place into a smooth bend.
+state; the uninfected as inverse sinh, which also allows 0, unless they too can die out for good.
+A trace of imports, far below rounding, turns each point where cases appear in one more place into
+a smooth bend.
 """
 
 from collections.abc import Callable, Iterator
@@ -61,7 +62,9 @@ class Curve:
         self._pinned = Pinned(field, kept, self._even + self._start[1])
         self._index, self._people = self._pinned.index, people.sum()
         self._cases, self._sizes = strata.infected[self._index], self._even[self._index]
-        self._imports = TRACE * self._pinned.fastest * self._sizes * self._cases
+        self._logged = self._cases | support.dispensable(kept)[self._index]
+        self._hosts = (strata.living & kept)[self._index]
+        self._imports = TRACE * self._pinned.fastest * self._sizes * self._logged
         # Lengths give the cases, the rest and the position a say that does not grow with size.
         counts = self._cases.sum(), (~self._cases).sum()
         self._metric = np.append(1 / np.where(self._cases, *counts), 400.0)
@@ -70,14 +73,14 @@ class Curve:
         """Return the people in every stratum."""
         counts = np.zeros(len(self._even))
         level = at[:-1].clip(max=50)
-        counts[self._index] = self._sizes * np.where(self._cases, np.exp(level), np.sinh(level))
+        counts[self._index] = self._sizes * np.where(self._logged, np.exp(level), np.sinh(level))
         return counts
 
     def coordinates(self, counts: np.ndarray, position: float) -> np.ndarray:
         """Return the point that stands for `counts`."""
         shares = counts[self._index] / self._sizes
         return np.append(
-            np.where(self._cases, np.log(np.maximum(shares, TRACE)), np.arcsinh(shares)), position
+            np.where(self._logged, np.log(np.maximum(shares, TRACE)), np.arcsinh(shares)), position
         )
 
     def _prevalence(self, at: np.ndarray) -> float:
@@ -91,9 +94,14 @@ class Curve:
         """Say whether there is more than a trace of cases."""
         return self._prevalence(at) > FEW
 
+    def deserted(self, at: np.ndarray) -> bool:
+        """Say whether next to none of the people are left."""
+        left, before = self.counts(at)[self._index] @ self._hosts, self._sizes @ self._hosts
+        return bool(left < 1e-4 * before)
+
     def _units(self, counts: np.ndarray) -> np.ndarray:
         """Return the change in each stratum for a unit change in its coordinate."""
-        return np.hypot(counts[self._index], self._sizes * ~self._cases)
+        return np.hypot(counts[self._index], self._sizes * ~self._logged)
 
     def _residual(self, at: np.ndarray) -> np.ndarray:
         """Return the rate of change of each coordinate."""
@@ -124,7 +132,8 @@ class Curve:
 
     def seed(self, position: float, prevalence: float) -> np.ndarray | None:
         """Return the equilibrium that implicit steps lead to from a `prevalence`, if any."""
-        at = np.append(np.where(self._cases, np.log(prevalence), np.arcsinh(1)), position)
+        at = self.coordinates(self._even, position)
+        at[:-1][self._cases] = np.log(prevalence)
         return self.solved(at, self._pinned.fastest)
 
     def solved(self, at: np.ndarray, shift: float = 0.0) -> np.ndarray | None:
@@ -136,7 +145,7 @@ class Curve:
                 if not np.isfinite(step).all():
                     break
                 rest = at[:-1] + step
-                if shift and (rest[~self._cases].min(initial=0) < -1e-3 or step.max() > 4):
+                if shift and (rest[~self._logged].min(initial=0) < -1e-3 or step.max() > 4):
                     shift *= 4
                     continue
                 at = at + np.append(step.clip(-4, 2), 0.0)
@@ -146,7 +155,7 @@ class Curve:
         return None
 
     def _valid(self, at: np.ndarray) -> bool:
-        return bool(at[:-1][~self._cases].min(initial=0) > -1e-9)
+        return bool(at[:-1][~self._logged].min(initial=0) > -1e-9)
 
     def _dot(self, first: np.ndarray, second: np.ndarray) -> float:
         return float(self._metric * first @ second)

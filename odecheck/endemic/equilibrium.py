@@ -128,6 +128,7 @@ class Search:
         self.support = Support(equations, self._start)
         self.notes: list[str] = []
         self.r0, self.bistable = math.nan, False
+        self._deserted = False
 
     def disease_free(self) -> list[Equilibrium]:
         """Return the DFE in a list, which is empty if there is none."""
@@ -159,6 +160,12 @@ class Search:
         kept = self.support.lasting(cases)
         if not kept[cases].any():
             return []
+        found = self._within(kept)
+        if (dispensable := self.support.dispensable(kept)).any():
+            found += self._within(kept & ~dispensable)
+        return found
+
+    def _within(self, kept: np.ndarray) -> list[tuple[Curve, np.ndarray]]:
         curve = curve_for(self._field, self._start, self.support, kept)
         found: list[np.ndarray] = []
         for at in self._candidates(curve):
@@ -170,15 +177,24 @@ class Search:
         if (direct := curve.seed(_OWN, 0.3)) is not None:
             yield direct
         top = curve.seed(1.0, 0.3)
-        if top is None or not curve.endemic(top):
-            if direct is None and top is None:
+        if top is not None and curve.endemic(top):
+            yield from self._crossings(curve, top, -1.0)
+        elif direct is None:
+            if (lower := _survivable(curve)) is None:
                 self._incomplete()
-            return
+            else:
+                yield from self._crossings(curve, lower, np.sign(_OWN - lower[-1]))
+
+    def _crossings(self, curve: Curve, start: np.ndarray, direction: float) -> Iterator[np.ndarray]:
+        """Yield the points at which the curve from `start` passes the true transmission."""
         try:
-            for first, second in pairwise(curve.follow(top, -1.0)):
+            for first, second in pairwise(curve.follow(start, direction)):
                 if (first.at[-1] > _OWN) != (second.at[-1] > _OWN):
                     crossing = curve.locate(first, second, _past_own)
                     yield np.append(crossing.at[:-1], _OWN)
+                if curve.deserted(second.at):
+                    self._deserted |= bool(second.at[-1] < _OWN)
+                    return
         except (Lost, np.linalg.LinAlgError):
             self._incomplete()
 
@@ -221,6 +237,14 @@ class Search:
         """Return the DFE and then the endemic states, adding to `notes`."""
         free, endemic = self.disease_free(), self.endemic()
         self.bistable = bool(free) and self.r0 < 1 and any(state.stable for state in endemic)
+        if self._deserted and not endemic:
+            self.notes.append("No state is endemic, as the infection wipes out the population.")
+        apart = [state.stable for state in free + endemic if not state.continuum]
+        if apart.count(True) > apart.count(False) + 1:
+            self.notes.append(
+                "No unstable equilibrium was found between some of the stable ones, so one may be "
+                "missing."
+            )
         if self.bistable:
             self.notes.insert(
                 0,
@@ -228,6 +252,20 @@ class Search:
                 "outbreak persists, so bringing R0 below 1 is not enough.",
             )
         return free + endemic
+
+
+def _survivable(curve: Curve) -> np.ndarray | None:
+    """Return an endemic point, between too little transmission and so much that nobody is left."""
+    low, high = 0.0, _OWN
+    for _ in range(10):
+        at = curve.seed(middle := (low + high) / 2, 0.3)
+        if at is None or curve.deserted(at):
+            high = middle
+        elif curve.endemic(at):
+            return at
+        else:
+            low = middle
+    return None
 
 
 def _past_own(point: Point) -> float:

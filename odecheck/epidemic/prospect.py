@@ -41,7 +41,7 @@ def prospect(
     if field.timed and (periodic := _periodic(field, counts)):
         return periodic
     integrator = Integrator(field.without_infection(), counting=False, tolerance=1e-8)
-    integrator.budget = _BUDGET
+    integrator.budget, integrator.planned = _BUDGET, 2 * time + field.scenario.duration
     counts, cases = counts * ~infected, np.flatnonzero(reached)
     living, dead = (
         field.scenario.strata.living,

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SAMPLES = 9  # in each step of the solver
+_LEVEL = 1e-7  # of the peak, within which cases are level with it
+DIES_OUT = "In the ODE, the population dies out."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +30,8 @@ class Outbreak(Acted):
     """The ODE up to the time `until`: new `infections`, the `peak` of cases, and cases `left`.
 
     `by_city` has the same for each city, by location. Initial and moved cases are not infections.
-    All count people alone, not vectors or reservoirs.
+    All count people alone, not vectors or reservoirs. Where cases level off at their highest,
+    `peak_time` is the last time at that level: `until`, if they never fall.
     """
 
     until: float
@@ -59,11 +62,13 @@ class _Watch:
         self._cases = sparse.csr_array(entries, shape=(count + 1, length))
         self._peak, self._time = np.zeros(count + 1), np.zeros(count + 1)
         self.left, self.infections = np.zeros(count + 1), np.zeros(count)
+        self._level, self._counts = np.zeros(count + 1, dtype=bool), scenario.initial
 
     def note(self, step: Step) -> None:
         """Take in a step, refining its highest sample by a parabola."""
         before, self.left = self.left, self._cases @ step.state
         self.infections = step.state[-len(self._cities) :]
+        self._counts = step.state[: len(self._counts)]
         if (np.maximum(before, self.left) < 0.5 * self._peak).all():
             return
         times = np.linspace(step.start, step.end, _SAMPLES)
@@ -77,6 +82,10 @@ class _Watch:
         higher = peak > self._peak
         self._peak[higher] = peak[higher]
         self._time[higher] = (times[middle] + vertex * (times[1] - times[0]))[higher]
+        # On a plateau only rounding says where the top is. A short step is flat at any peak.
+        flat = (cases.min(axis=1) > (1 - _LEVEL) * self._peak) & (self._time > 0)
+        self._level = flat & (self._level | (step.end - step.start > 1e-3 * step.end))
+        self._time[self._level] = step.end
 
     def result(self, until: float, notes: tuple[str, ...], diary: Diary) -> Outbreak:
         """Return what has been seen."""
@@ -94,6 +103,9 @@ class _Watch:
         )
         total, peak, time, left = (float(values[-1]) for values in columns.values())
         scenario = self._scenario
+        living = scenario.strata.living
+        if self._counts[living].sum() < 0.01 <= scenario.initial[living].sum():
+            notes = (*notes, DIES_OUT)
         by_city = labelled(by_city, scenario, notes)
         return Outbreak(
             until, total, peak, time, left, by_city, scenario=scenario, notes=notes, **of_one(diary)

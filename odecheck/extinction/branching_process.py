@@ -31,12 +31,17 @@ from odecheck.extinction import requirements
 from odecheck.extinction.quadrature import quadrature
 from odecheck.reproduction.linearisation import NextGeneration, linearise
 from odecheck.reproduction.premises import TRACE
-from odecheck.reproduction.start import FAR, at_start, drift
+from odecheck.reproduction.start import FAR, at_start, drift, takes_hold
 from odecheck.reproduction.susceptibles import Susceptibles
 from odecheck.scope import warn
 
 _MULTIPLIED_OUT = 2000
 _MOST_STEPS = 20_000
+
+_TAKES_HOLD = (
+    "R0 is below 1, but cases help each other: in the ODE, three times the initial cases or fewer "
+    "keep the infection going. The branching process cannot see that, so simulate."
+)
 
 
 class _Equation:
@@ -228,13 +233,13 @@ class Branching(Result):
 
     @cached_property
     def start_warning(self) -> str | None:
-        """A sentence if the scenario's own start is far from the DFE, where this theory holds."""
+        """A sentence if the scenario's own start is too far from the DFE for this theory."""
         generation, by_residence = self.generation, self.scenario.strata.by_residence
         first = at_own_start(generation)
         own, settled = by_residence(first.dfe), by_residence(generation.dfe)
         apart = np.abs(own - settled).sum() / 2 / max(own.sum(), settled.sum(), 1)
         if apart <= FAR and math.isclose(first.r0, self.r0, rel_tol=FAR):
-            return None
+            return _TAKES_HOLD if takes_hold(generation) else None
         return (
             f"The scenario's own start is far from the DFE: {drift(generation)}. The reproduction "
             f"number at the start is {first.r0:.3g}, not {self.r0:.3g}, and runs from there can "

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from abm import limits
+from abm import ScenarioError, limits
 from abm.scenario import expression as ex
 from abm.scenario.functions import FUNCTIONS
 from abm.scenario.parameters import AXES, Values
+from odecheck.ode.meanfield import MeanField
 
 _SAMPLES = 1024
 RESOLUTION = 1e-15  # of a breakpoint, as a share of the latest time
 
 
 def breakpoints(
-    rates: Iterable[ex.Expression], values: Values, start: float, end: float
+    rates: Iterable[ex.Expression], field: MeanField, start: float, end: float
 ) -> np.ndarray:
     """Return the times between `start` and `end` at which a solver must stop, in order.
 
@@ -23,9 +24,12 @@ def breakpoints(
     arguments: the sign for `step`, the number of whole turns for `mod`. Working outwards, changes
     of label are found by bisection, on a grid that holds the changes of the parts inside.
     """
-    search = _Search(values, start, end)
-    for rate in rates:
-        search.visit(rate, sharpened=False)
+    search = _Search(field.values, start, end)
+    try:
+        for rate in rates:
+            search.visit(rate, sharpened=False)
+    except ScenarioError as error:
+        raise ScenarioError(f"{field.scenario.source}: by t = {end:.6g}, {error}") from None
     stops = np.unique(np.concatenate(search.stops))
     apart = 100 * RESOLUTION * end
     return stops[(np.diff(stops, prepend=start) > apart) & (stops < end - apart)]

@@ -45,7 +45,7 @@ class Flows:
     """
 
     def __init__(self, scenario: Scenario, isolated: bool, holding: bool = False) -> None:
-        self._scenario, self._strata, self._isolated = scenario, scenario.strata, isolated
+        self._scenario, self._strata, self.isolated = scenario, scenario.strata, isolated
         self.aggregates = Aggregates(scenario, isolated, holding)
         grouped: dict[ex.Expression, list[_Part]] = defaultdict(list)
         for rule in scenario.disease.rules:
@@ -82,7 +82,7 @@ class Flows:
     @cached_property
     def holding(self) -> "Flows":
         """The same table, with formulas that read their switches from the aggregates."""
-        return Flows(self._scenario, self._isolated, holding=True) if self.switches else self
+        return Flows(self._scenario, self.isolated, holding=True) if self.switches else self
 
     @cached_property
     def tape(self) -> Tape | None:

@@ -55,7 +55,9 @@ class Integrator:
     """Advances a state: the strata, then incidence [city, transition], then infections [city].
 
     With `counting` off, the state is the strata alone. Each call of `scheduled`, `steps` or
-    `advance` may do the work in `budget`, and raises `OutOfWork` past that.
+    `advance` may do the work in `budget`, and raises `OutOfWork` past that. Set `planned` if the
+    solution may be dropped long before its end: later jumps in time are then found as it comes to
+    them, and count as work.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Integrator:
         self._window, self._origin = (0.0, np.inf), 0.0
         self._drained, self._stiff = drained_strata(field), False
         self._regime: Regime | None = None
-        self.budget, self.work = float(BUDGET), 0.0
+        self.budget, self.work, self.planned = float(BUDGET), 0.0, np.inf
         if field.switches or len(self._drained):  # each city has crossings of its own
             self.budget += 3000 * len(field.scenario.cities)
         self.budget += 3000 * len(field.scenario.switches)
@@ -134,12 +136,22 @@ class Integrator:
         self.work = 0.0
         return self._steps(state, start, end)
 
-    def _steps(self, state: np.ndarray, start: float, end: float) -> Iterator[Step]:
-        field, margin = self.field, 10 * RESOLUTION * end
+    def _stretches(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
+        """Yield the times between which rates are smooth, and how far out those may be."""
+        field = self.field
         # A wave in the level of a switch is sharpened into a pulse, as it would be by exp().
         rates = [*field.varying, *(ex.Call("exp", (level,)) for level in field.switches)]
-        stops = breakpoints(rates, field.values, start, end) if field.timed else ()
-        for time, stop in pairwise([start, *stops, end]):
+        while True:
+            far = min(end, max(self.planned, 2 * start)) if field.timed else end
+            stops = breakpoints(rates, field, start, far) if field.timed else ()
+            for time, stop in pairwise([start, *stops, far]):
+                yield time, stop, 10 * RESOLUTION * far
+            if (start := far) == end:
+                return
+
+    def _steps(self, state: np.ndarray, start: float, end: float) -> Iterator[Step]:
+        field = self.field
+        for time, stop, margin in self._stretches(start, end):
             if stop - time <= 2 * margin:
                 yield _still(time, stop, state)
                 continue
@@ -149,7 +161,7 @@ class Integrator:
             if field.switches or len(self._drained):
                 self._regime = Regime(field, self._drained, self._changes, self._window)
             field.check(state[: self._size], time + margin, f"at t = {time:.6g}")
-            self._spend(-_SCHEDULED, time)
+            self._spend(-_SCHEDULED * (time <= self.planned), time)
             while stop - time > margin:
                 for step in self._smooth_steps(state, time, stop):
                     time, state = step.end, step.state

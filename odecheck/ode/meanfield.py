@@ -48,7 +48,7 @@ class MeanField:
         self.reported, self.shedding = table.reported, table.shedding
         self.groups, self.aggregates = table.groups, table.aggregates
         self._births = np.flatnonzero(self.source < 0)
-        self._weight, self.switches = table.weight, table.switches
+        self.weight, self.switches = table.weight, table.switches
         self.held: np.ndarray | None = None
         self.stoichiometry = self.ends(self.target) - self.ends(self.source)
         self._bind(scenario.values if values is None else values)
@@ -61,7 +61,7 @@ class MeanField:
         for group, bound in self._bound:
             if group.formula.constant:
                 self._constant[..., group.span] = bound[-1]
-        self._weigh(self._weight)
+        self._weigh(self.weight)
         self._loaded: list[tuple[Tape, Loaded]] = []  # shared with the copies at the same values
 
     def _taped(self, x: np.ndarray, t: Any) -> tuple[Tape, Loaded] | None:
@@ -74,7 +74,7 @@ class MeanField:
         return self._loaded[0] if self._loaded else None
 
     def _weigh(self, weight: np.ndarray) -> None:
-        self._weight, self._off = weight, np.flatnonzero(weight == 0)
+        self.weight, self._off = weight, np.flatnonzero(weight == 0)
         with np.errstate(invalid="ignore"):  # `_rates` sets the flows that are off to 0
             self._fixed = self._constant * weight
         self._varying = [
@@ -100,7 +100,7 @@ class MeanField:
     def weighted(self, factors: np.ndarray) -> "MeanField":
         """Return the equations with each flow multiplied by its factor."""
         field = copy.copy(self)
-        field._weigh(self._weight * factors)
+        field._weigh(self.weight * factors)
         return field
 
     def without(self, flows: np.ndarray) -> "MeanField":
@@ -143,7 +143,7 @@ class MeanField:
         rates = np.empty(aggregates.shape[:-1] + self.source.shape, order="F")
         rates[...] = self._fixed
         for (span, _, formula), bound in self._varying:
-            rates[..., span] = formula.value(bound, aggregates, t) * self._weight[span]
+            rates[..., span] = formula.value(bound, aggregates, t) * self.weight[span]
         if len(self._off):
             rates[..., self._off] = 0.0
         return rates
@@ -153,7 +153,7 @@ class MeanField:
         x = np.asarray(x, float)
         with np.errstate(all="ignore"):
             if taped := self._taped(x, t):
-                rates = taped[0].rates(taped[1], x, t) * self._weight
+                rates = taped[0].rates(taped[1], x, t) * self.weight
                 rates[self._off] = 0.0
                 return rates
             if not self._varying:
@@ -186,7 +186,7 @@ class MeanField:
     def slopes(self, x: np.ndarray, t: Any = 0.0) -> Slopes:
         """Return the parts from which a Jacobian is put together."""
         x = np.asarray(x, float)
-        people, response = self.exposed(x) * self._weight, []
+        people, response = self.exposed(x) * self.weight, []
         with np.errstate(all="ignore"):
             aggregates = self.aggregates.evaluate(self._sums, x, t, self.held)
             for (span, _, formula), bound in self._varying:
@@ -232,7 +232,7 @@ class MeanField:
         """Return the rates, and the derivatives [flow, stratum] that come of their changing."""
         with np.errstate(all="ignore"):
             if (taped := self._taped(x, t)) and (found := taped[0].slopes(taped[1], x, t)):
-                return found[0] * self._weight, found[1] * (self.exposed(x) * self._weight)[:, None]
+                return found[0] * self.weight, found[1] * (self.exposed(x) * self.weight)[:, None]
         (rates, response, nesting), cells = self.slopes(x, t), self.aggregates.size
         sensed = self.aggregates.tallies.toarray()
         for entries in nesting:  # each sum comes after those that it reads

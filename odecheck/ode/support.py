@@ -113,6 +113,21 @@ class Support:
                 return kept
             cases = kept & self._infected
 
+    def dispensable(self, kept: np.ndarray) -> np.ndarray:
+        """Return the uninfected among `kept` that only breed from their own kind.
+
+        They can be absent at an equilibrium, as where all the young of cases are cases.
+        """
+        field, filled = self._field, kept & self._infected
+        born = fed_by_births(field.source, field.target, field.size) & kept
+        while (born & ~filled).any():
+            wider = np.append(filled, False)
+            wider[field.target[np.nan_to_num(field.flows(self._probe(filled))) != 0]] = True
+            if ((wider := wider[:-1] & kept) == filled).all():
+                break
+            filled = wider
+        return born & ~filled
+
     def drained(self, counts: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """Return `counts` once those outside the mask `kept` have flowed into it or died."""
         field = self._field

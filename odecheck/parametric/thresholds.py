@@ -18,16 +18,22 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Scan:
-    """R0 at `values` of a parameter, the `roots` where it is 1, and where it `jumps` past 1."""
+    """R0 at `values` of a parameter, the `roots` where it is 1, and where it `jumps` past 1.
+
+    `unused` says why the parameter cannot change R0, if it cannot.
+    """
 
     parameter: str
     values: np.ndarray
     r0: np.ndarray
     roots: list[float]
     jumps: list[float]
+    unused: str = ""
 
     def __str__(self) -> str:
         name, span = self.parameter, f"from {self.values[0]:g} to {self.values[-1]:g}"
+        if self.unused:
+            return f"R0 is {self.r0[0]:.5g} at every value of {name}: {self.unused}"
         if len(self.roots) == len(self.values):
             return f"R0 is 1 at every value of {name} {span}."
         words = []
@@ -89,7 +95,15 @@ def scan(scenario: Scenario, parameter: str, between: tuple[float, float]) -> Sc
             roots.append(root)
         else:
             jumps.append(low if root - low < 1e-9 * (high - low) else root)
-    return Scan(parameter, values, r0, sorted(roots), jumps)
+    unused = ""
+    if not variation.moves_theory and np.allclose(r0, r0[0]):
+        unused = "no rate or initial count uses it."
+        if scenario.interventions:
+            unused += (
+                " R0 leaves out the interventions. For the threshold of one that repeats, write it "
+                "as a rate, with mod(t, ...)."
+            )
+    return Scan(parameter, values, r0, sorted(roots), jumps, unused)
 
 
 def threshold(scenario: ScenarioLike, parameter: str, between: tuple[float, float]) -> float:
@@ -111,5 +125,7 @@ def threshold(scenario: ScenarioLike, parameter: str, between: tuple[float, floa
     found = scan(scenario, parameter, between)
     if len(found.roots) != 1:
         fix = "Give a range that holds one." if found.roots else "Try another range."
-        raise ScenarioError(f"{scenario.source}: {found} {fix}")
+        if found.unused or np.allclose(found.r0, found.r0[0], rtol=1e-9, atol=0):
+            fix = "" if found.unused else "Vary a parameter that changes it."
+        raise ScenarioError(f"{scenario.source}: {found} {fix}".rstrip())
     return found.roots[0]

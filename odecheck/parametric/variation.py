@@ -105,6 +105,12 @@ class Variation:
         return self.moves_start or any(ex.parameter_names(r) & self._affected for r in rates)
 
     @cached_property
+    def moves_theory(self) -> bool:
+        """Whether the changes reach the start or a rate, and not just interventions or the like."""
+        rates = [*(group.rate for group in self.field.groups), *self.scenario.mixing.expressions]
+        return self.moves_start or any(ex.parameter_names(r) & self._affected for r in rates)
+
+    @cached_property
     def own_start(self) -> np.ndarray:
         """The scenario's own start, less its cases."""
         return without_cases(self.scenario, self.scenario.initial, self.field)

@@ -86,7 +86,7 @@ def _speed(node: ex.Expression) -> ex.Expression | None:
 
 def panels(field: MeanField, period: float) -> np.ndarray:
     """Return the edges of stretches of one period, in each of which every rate is nearly linear."""
-    stops = [0.0, *breakpoints(field.varying, field.values, 0.0, period), period]
+    stops = [0.0, *breakpoints(field.varying, field, 0.0, period), period]
     pieces = (
         np.linspace(a, b, 1 + math.ceil(8 * (b - a) / period))[1:] for a, b in pairwise(stops)
     )

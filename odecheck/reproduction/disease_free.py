@@ -1,6 +1,7 @@
 """The disease-free equilibrium: where the start settles once its cases are taken back."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 
 _MOST_STEPS = 10_000  # after which a population is taken to cycle for ever
+_LAST: WeakKeyDictionary[Scenario, tuple[Any, np.ndarray | None]] = WeakKeyDictionary()
 
 
 def unsettled(scenario: Scenario, dies_out: bool) -> NoEquilibrium:
@@ -43,12 +45,23 @@ def disease_free_state(field: MeanField, start: np.ndarray | None = None) -> np.
         )
     field.check(counts, when="at the start, with no cases")
     healthy, people = ~scenario.strata.infected, counts[living].sum()
-    found = settle(field, counts, healthy) if field.linear else _followed(field, counts, healthy)
+    found = settle(field, counts, healthy) if field.linear else _recalled(field, counts, healthy)
     if found is None or (people and not found[living].any()):
         raise unsettled(scenario, found is not None)
     field.check(found, when="at the disease-free equilibrium")
     require_listed(whole, found, held=True)
     return found
+
+
+def _recalled(field: MeanField, counts: np.ndarray, used: np.ndarray) -> np.ndarray | None:
+    """Do as `_followed`, but only once for a scenario's own values: most analyses ask for it."""
+    if field.values is not field.scenario.values:
+        return _followed(field, counts, used)
+    key = b"".join(part.tobytes() for part in (counts, field.weight, field.target))
+    last = _LAST.get(field.scenario)
+    if last is None or last[0] != (key, field.table.isolated):
+        last = _LAST[field.scenario] = (key, field.table.isolated), _followed(field, counts, used)
+    return None if last[1] is None else last[1].copy()
 
 
 def _followed(field: MeanField, counts: np.ndarray, used: np.ndarray) -> np.ndarray | None:

@@ -21,11 +21,18 @@ def invasion(field: MeanField, start: np.ndarray | None = None, held: bool = Fal
     )
 
 
-def person_to_person(theory: Invasion) -> float:
+def without_people(theory: Invasion) -> float:
+    """Return the reproduction number if no person could be infected."""
+    return invasion(theory.field.without(theory.field.reported), theory.dfe).r0
+
+
+def person_to_person(theory: Invasion) -> float | None:
     """Return the people whom one infects, through vectors or not (Roberts and Heesterbeek).
 
-    It is infinite if the vectors can keep the infection without people.
+    There is no such number if the vectors can keep the infection without people.
     """
+    if without_people(theory) >= 1:
+        return None
     if isinstance(theory, NextGeneration):
         return NextGeneration(theory.scenario, theory.field, theory.dfe, theory.field.reported).r0
     return theory.counting(theory.field.reported).r0

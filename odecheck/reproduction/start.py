@@ -6,11 +6,15 @@ from contextlib import suppress
 import numpy as np
 
 from abm import ScenarioError
+from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
+from odecheck.ode.steady import without_tallies
 from odecheck.reproduction.invasion import Invasion, invasion
-from odecheck.reproduction.susceptibles import Susceptibles, without_cases
+from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.susceptibles import Susceptibles, with_cases, without_cases
 
 FAR = 0.02  # the share by which the two may differ unremarked
+_BUDGET = 20_000
 
 
 def at_start(field: MeanField) -> Invasion:
@@ -30,6 +34,24 @@ def starting_number(theory: Invasion, far: float = FAR) -> float | None:
             if across or not math.isclose(number, theory.r0, rel_tol=far):
                 return number
     return None
+
+
+def takes_hold(theory: NextGeneration) -> bool:
+    """Say whether, with R0 below 1, three times the initial cases keep infection going in the ODE.
+
+    Cases then help each other, as by reinfection, which no theory of a few cases can see.
+    """
+    scenario, lasting = theory.scenario, theory.infected[theory.lasting]
+    cases = scenario.initial * scenario.strata.infected
+    if theory.r0 >= 1 or theory.imports or cases.sum() < 2 or theory.growth_rate >= 0:
+        return False
+    integrator = Integrator(without_tallies(theory.field), counting=False, tolerance=1e-5)
+    integrator.budget, counts = _BUDGET, with_cases(scenario, theory.dfe, 3 * cases)
+    with suppress(ScenarioError):
+        for step in integrator.steps(counts, 0.0, -60 / theory.growth_rate):
+            if (counts := step.state)[lasting].sum() < 0.01:
+                return False
+    return bool(counts[lasting].sum() > 1)
 
 
 def drift(theory: Invasion) -> str:

@@ -3,7 +3,7 @@
 A case goes to a state that it could have been infected from: the one fewest transitions away, then
 the most readily infected, and ties share by size. Without such a state it goes to the most readily
 infected one that transitions join it to, or else of its species. So every conserved total is kept,
-and the order of the states does not matter.
+and the order of the states does not matter. Vectors that have no uninfected state just go.
 """
 
 from functools import cached_property
@@ -78,7 +78,11 @@ class Susceptibles:
         joined = [s for s in free if groups[self._number[s]] == groups[self._number[case]]]
         if joined or case in disease.reservoirs:
             return joined
-        if not (found := [s for s in free if disease.species[s] == disease.species[case]]):
+        found = [s for s in free if disease.species[s] == disease.species[case]]
+        born = {groups[self._number[t.target]] for t in disease.transitions if not t.sources}
+        if case in disease.vectors and (not found or groups[self._number[case]] in born):
+            return []  # only the infected ones are counted, as in Ross's two equations
+        if not found:
             raise NoEquilibrium(
                 f"{self._scenario.source}: every state is infected among the "
                 f"{disease.species[case]}, so there is no disease-free state. Add one that is not."

@@ -1,6 +1,7 @@
 """Facts that need no reference, on generated models."""
 
 import functools
+import json
 import re
 
 import numpy as np
@@ -12,6 +13,7 @@ import abm
 import odecheck
 from abm.channels.table import NOBODY, build_channels
 from abm.engine.particles import advance
+from odecheck.epidemic.size import DIES_OUT
 from odecheck.extinction import branching
 from odecheck.reproduction.linearisation import NextGeneration
 from tests.models import disguised, generate
@@ -20,6 +22,15 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::odecheck.TheoryWarning", "ignore::odecheck.EquilibriumWarning"
 )
 SLOW = pytest.mark.slow
+
+
+def built(keys):
+    return _built(json.dumps(keys))
+
+
+@functools.lru_cache(maxsize=4)
+def _built(text):
+    return abm.Scenario.from_dict(json.loads(text))
 
 
 @functools.lru_cache(maxsize=16)
@@ -32,7 +43,7 @@ def answer(analysis, scenario):
 
 def names_and_order_change_nothing(keys, seed):
     other, names = disguised(keys, seed)
-    one, two = abm.Scenario.from_dict(keys), abm.Scenario.from_dict(other)
+    one, two = built(keys), built(other)
     assert one.states != two.states
     cells = np.ix_(
         [two.cities.index(names[city]) for city in one.cities],
@@ -64,7 +75,7 @@ def conserved(scenario):
 
 
 def states_of_rest_keep_the_totals(keys, _):
-    scenario = abm.Scenario.from_dict(keys)
+    scenario = built(keys)
     totals = conserved(scenario)
     if keys["title"] == "Births: matched" and not scenario.disease.dead:
         totals.append(scenario.strata.living)  # births match deaths
@@ -78,7 +89,7 @@ def states_of_rest_keep_the_totals(keys, _):
 
 
 def a_few_cases_grow_exactly_when_r0_is_above_one(keys, _):
-    scenario = abm.Scenario.from_dict(keys).scaled(1e9)
+    scenario = built(keys).scaled(1e9)
     theory, infected = NextGeneration(scenario), scenario.strata.infected
     rate = theory.growth_rate
     assert (rate > 0) == (theory.r0 > 1)
@@ -92,9 +103,9 @@ def a_few_cases_grow_exactly_when_r0_is_above_one(keys, _):
 
 
 def the_final_size_is_where_a_long_solution_ends(keys, _):
-    scenario = abm.Scenario.from_dict(keys)
+    scenario = built(keys)
     whole = answer(odecheck.final_size, scenario)
-    end = 2 * whole.until if whole else 4000
+    end = whole.until * (1 if DIES_OUT in whole.notes else 2) if whole else 4000
     try:
         long = odecheck.solve(scenario, [end / 2, end])
     except abm.ScenarioError as error:  # the people die out, and Iv / N has no bound
@@ -111,7 +122,7 @@ def the_final_size_is_where_a_long_solution_ends(keys, _):
 
 def the_branching_process_agrees_with_runs(keys, seed, runs=300):
     """One case, in a stratum drawn at random, is followed for a few generations."""
-    town = abm.Scenario.from_dict(keys).scaled(3)
+    town = built(keys).scaled(3)
     process = branching(town)
     theory, case = process.generation, np.zeros(town.strata.size)
     case[np.random.default_rng(seed).choice(theory.infected[theory.lasting])] = 1

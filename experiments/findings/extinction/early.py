@@ -105,7 +105,8 @@ def _r0(process: Branching) -> str:
     """Give R0 with what it includes."""
     words = f"R0 = {process.r0:.4g}"
     if process.scenario.disease.vectors:
-        words += f" a generation, or {person_to_person(process.generation):.4g} person to person"
+        whole = person_to_person(process.generation)
+        words += " a generation" + ("" if whole is None else f", or {whole:.4g} person to person")
     if shares := at_start.protected(process.generation):
         where = " and ".join(f"{100 * share:.3g}% in {state}" for state, share in shares.items())
         words += f", with {where} less readily infected or immune"
