@@ -38,7 +38,7 @@ Budget = Annotated[
         "--budget",
         metavar="EVENTS",
         help="About the events that each part may simulate; 2e8 by default. In a large model an "
-        "event counts as 8.",
+        "event counts as 8 or more.",
     ),
 ]
 Method = Annotated[

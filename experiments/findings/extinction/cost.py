@@ -15,6 +15,7 @@ ONE_BY_ONE = 8  # an event that is not drawn side by side with others
 _TRACKED = 25  # an event among people who differ
 _A_STRATUM = 5  # starting a run, for each stratum; or for each person, if people differ
 _MOST_PILOTS = 64
+_CACHED_STRATA = 15_000  # so many double the price of an event, which then waits on memory
 
 
 class Cost(NamedTuple):
@@ -39,7 +40,9 @@ def prices(scenario: Scenario) -> tuple[float, float]:
     if scenario.traits:
         return _TRACKED, _A_STRATUM * float(scenario.strata.size + scenario.initial.sum())
     kernel = kernels_for(scenario).during(next(scenario.periods()))
-    return 1 if isinstance(kernel, LaneKernel) else ONE_BY_ONE, _A_STRATUM * scenario.strata.size
+    size = scenario.strata.size
+    price = 1 if isinstance(kernel, LaneKernel) else ONE_BY_ONE * (1 + size / _CACHED_STRATA)
+    return price, _A_STRATUM * size
 
 
 def pilot(

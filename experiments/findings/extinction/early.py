@@ -1,5 +1,6 @@
 """Early extinction: the branching process, and simulated outbreaks beside it."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from abm import Scenario
 from abm.engine.seeds import derive
+from abm.progress import Progress, stages
 from experiments.findings.extinction.cost import Cost
 from experiments.findings.extinction.request import Part, Request
 from experiments.plots import extinction as plots
@@ -54,10 +56,11 @@ def _simulate(
     def cost(name: str) -> Cost:
         return request.pilot(model, starts[name], until, rule(name))
 
-    def runs_of(name: str, share: float) -> MinorOutbreaks:
+    def plan(name: str, share: float) -> Callable[[Progress], MinorOutbreaks]:
         count = request.replicates or request.runs_within(cost(name).run, RUNS, share)
         definition = rule(name)
-        with progress(f"Simulating outbreaks ({kept.index(name) + 1} of {len(kept)})") as advance:
+
+        def make(advance: Progress) -> MinorOutbreaks:
             return sort_runs(
                 model,
                 starts[name],
@@ -72,15 +75,19 @@ def _simulate(
                 progress=advance,
             )
 
+        return make
+
     kept = names
     if request.replicates is None:
         fitting = request.runs_within(cost(names[0]).run, _FAIR_RUNS * len(names)) // _FAIR_RUNS
         kept = [n for k, n in enumerate(names) if k < max(fitting, 1) or starts[n] is model]
-    runs = {kept[0]: runs_of(kept[0], 1 / len(kept))}
+    plans = {kept[0]: plan(kept[0], 1 / len(kept))}
     for name in kept[1:]:
         what = f"Simulated outbreaks from {name}"
-        if found := request.attempt(partial(runs_of, name, 1 / len(kept)), notes, what):
-            runs[name] = found
+        if found := request.attempt(partial(plan, name, 1 / len(kept)), notes, what):
+            plans[name] = found
+    with progress("Simulating outbreaks") as whole:
+        runs = {name: plans[name](report) for name, report in stages(whole, list(plans))}
     if skipped := len(names) - len(kept):
         notes.append(
             f"To keep to the budget, {skipped} of the {len(names)} seedings were not simulated. "
