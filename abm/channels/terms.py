@@ -18,7 +18,7 @@ from abm.scenario.functions import FUNCTIONS
 SLOT, CONSTANT, HEADCOUNT, TALLY, MIX, SUM, TIME, SERIES, GUARD = range(9)
 OPERATIONS = {name: code for code, name in enumerate(FUNCTIONS, GUARD + 1)}
 FUNCTION_OF = {code: FUNCTIONS[name] for name, code in OPERATIONS.items()}
-ADD, MULTIPLY, DIVIDE, MODULO = (OPERATIONS[name] for name in ("+", "*", "/", "mod"))
+ADD, MULTIPLY, DIVIDE, POWER, MODULO = (OPERATIONS[name] for name in ("+", "*", "/", "^", "mod"))
 
 # What a term depends on, as bits. CASES leaves out N, which counts cases only as people.
 TIMED, COUNTED, MIXED, CASES = 1, 2, 4, 8
@@ -51,22 +51,32 @@ class Terms:
             return self.addends["term"][left:right].tolist()
         return [left, right] if operation >= GUARD else []
 
-    def cones(self, tops: np.ndarray, depends: int) -> tuple[np.ndarray, np.ndarray]:
-        """List, in order, the terms under each of `tops` that depend on any of `depends`.
+    def cones(self, tops: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List, in order, the terms that each of `tops` reaches through `wanted` terms alone.
 
         Those of top i are the rows `starts[i]:starts[i + 1]` of the table returned.
         """
-        wanted = (self.table["depends"] & depends).astype(bool)
-        starts, members = np.zeros(len(tops) + 1, dtype=np.int64), []
-        for row in np.flatnonzero(wanted[tops]):
-            seen, stack = set(), [int(tops[row])]
-            while stack:
-                if (term := stack.pop()) not in seen and wanted[term]:
-                    seen.add(term)
-                    stack += self.inputs(term)
-            members += sorted(seen)
-            starts[row + 1] = len(seen)
-        return np.cumsum(starts), self.table[np.array(members, dtype=np.int64)]
+        size, found = len(self.table), []
+        top, term = np.arange(len(tops)), tops.astype(np.int64)
+        while len(term) or not found:
+            found.append(_distinct((top * size + term)[wanted[term]]))
+            top, level = found[-1] // size, self.table[found[-1] % size]
+            calls = level["operation"] >= GUARD
+            sums = (level["operation"] >= HEADCOUNT) & (level["operation"] <= SUM)
+            first = level["left"][sums].astype(np.int64)
+            each = level["right"][sums] - first
+            added = np.repeat(first + each - np.cumsum(each), each) + np.arange(each.sum())
+            reads = level["left"][calls], level["right"][calls], self.addends["term"][added]
+            top = np.concatenate([top[calls], top[calls], np.repeat(top[sums], each)])
+            term = np.concatenate(reads)
+        top, term = np.divmod(_distinct(np.concatenate(found)), size)
+        return np.searchsorted(top, np.arange(len(tops) + 1)), self.table[term]
+
+
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """Do as `np.unique` does, by sorting; its hashing is many times slower on millions."""
+    values = np.sort(values)
+    return values[np.diff(values, prepend=-1) > 0]
 
 
 class TermList:

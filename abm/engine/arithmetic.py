@@ -145,12 +145,25 @@ def bounds(operation: int, a: float, b: float, c: float, d: float) -> tuple[floa
 
     Where it may be undefined, the lower bound is negative or NaN, which shortens the window.
     """
-    # A season times counts is bounded again at every event, so it is spared the call.
-    if operation == op.MULTIPLY:
-        return _extremes(a * c, b * d, a * d, b * c)
-    if operation == op.DIVIDE and c > 0:
-        return _extremes(a / c, b / d, a / d, b / c)
-    return _bounds_rare(operation, a, b, c, d)
+    low, high, _ = enclose(operation, a, b, c, d)
+    return low, high
+
+
+@inline
+def enclose(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float, bool]:
+    """Return `bounds`, and whether the operation may be undefined or infinite for some operands.
+
+    Later operations can hide the sign of that in the bounds, as 9 + sqrt(x) does.
+    """
+    # The usual operations on counts are spared the call.
+    if a >= 0 and c > 0 and b + d < math.inf:
+        if operation == op.DIVIDE:
+            return a / d, b / c, not b / c < math.inf
+        if operation == op.MULTIPLY:
+            return a * c, b * d, not b * d < math.inf
+        if operation == op.GUARD:
+            return a, b, False
+    return _enclose_rare(operation, a, b, c, d)
 
 
 @inline
@@ -161,12 +174,24 @@ def _extremes(w: float, x: float, y: float, z: float) -> tuple[float, float]:
 
 
 @routine
-def _bounds_rare(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
+def _enclose_rare(
+    operation: int, a: float, b: float, c: float, d: float
+) -> tuple[float, float, bool]:
     if operation == op.GUARD:
-        return (a, b) if d > 0 else (0.0, 0.0)
-    w, x = apply(operation, a, c), apply(operation, b, d)
+        if not d > 0:
+            return 0.0, 0.0, False
+        low, high = (a, b) if c > 0 else _extremes(a, b, 0.0, 0.0)
+        return low, high, False
+    w = apply(operation, a, c)
+    if a == b and c == d and abs(w) < math.inf:
+        return w, w, False
+    x = apply(operation, b, d)
     y, z = w, x
-    if _CROSSED >> operation & 1:
+    if _CROSSED >> operation & 1 and a != b and c != d:
         y, z = apply(operation, a, d), apply(operation, b, c)
     low, high = _extremes(w, x, y, z)
-    return _widened(operation, (a, b, c, d, low, high), (low, high))
+    # These two can be undefined between ends at which they are not.
+    inside = c <= 0 <= d if operation == op.MODULO else operation == op.POWER and a < 0 and c < d
+    risky = inside or math.isnan(low)
+    low, high = _widened(operation, (a, b, c, d, low, high), (low, high))
+    return low, high, risky or not high - low < math.inf

@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 from numba import extending
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, registry, serialize
 
 from abm.engine import cache, pipeline
 
@@ -49,6 +49,16 @@ class _Cache(caching.NullCache):
             cache.write(*self._entry(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
+class _Entry(registry.CPUDispatcher):
+    """A function that Python calls. Compiled code calls its `part`, which needs no machine code."""
+
+    part: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.part._numba_type_
+
+
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     compiled = _njit(**_OPTIONS, **options)(function)
     compiled._cache = _Cache(function)
@@ -62,12 +72,14 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def entry(function: Callable[..., Any]) -> Any:
     """Like `kernel`, for a function that allocates nothing."""
-    return _cached(function, _NO_ALLOCATION | {"pipeline_class": pipeline.Whole})
+    compiled = _cached(function, _NO_ALLOCATION | {"pipeline_class": pipeline.Whole})
+    compiled.__class__, compiled.part = _Entry, routine(function)
+    return compiled
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return _njit(**_PART)(function)
+    return _njit(forceinline=False, **_PART)(function)  # or it would take after its caller
 
 
 def inline(function: Callable[..., Any]) -> Any:

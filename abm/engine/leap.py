@@ -23,7 +23,7 @@ from abm.engine import ledger as book
 from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
-from abm.engine.tree import driver, update
+from abm.engine.tree import driver, refresh, rows, update
 from abm.engine.tree.layout import Tree
 from abm.scenario.strata import Strata
 
@@ -99,7 +99,7 @@ def _partition(leaper: Leaper) -> None:
 
 @inline
 def _read_factors(tree: Tree, factors: np.ndarray, time: float) -> None:
-    for position in range(len(tree.groups)):
+    for position in range(len(tree.groups) - 1):
         factors[tree.groups[position].factor] = update.factor_at(tree, position, time)
 
 
@@ -148,14 +148,14 @@ def _longest_step(leaper: Leaper, values: np.ndarray) -> tuple[float, float]:
 def _steady_step(tree: Tree, leaper: Leaper, time: float, step: float) -> float:
     """Shorten a leap until time changes its rates little."""
     while step > 1e-12 * max(time, 1e-6):
-        update.bound_window(tree, time, time + step)
+        refresh.bound_window(tree, time, time + step)
         total = gap = 0.0
         for position in range(leaper.leapt[-1]):
             channel = leaper.table[leaper.leapt[position]]
             exposed = channel.weight * tree.values[channel.slot]
             if exposed and tree.table[channel.factor].depends & op.TIMED:
-                spread = exposed * (tree.values[channel.factor] - tree.lows[channel.factor])
-                top = exposed * tree.values[channel.factor]
+                box = tree.boxes[channel.factor]
+                spread, top = exposed * (box.high - box.low), exposed * box.high
                 gap, total = gap + max(spread - _TIME_CHANGE * top, 0.0), total + top
         if gap * step <= 0.1 and total < math.inf:
             break
@@ -235,7 +235,7 @@ def _glances(leaper: Leaper, step: float) -> int:
 def _outdated(tree: Tree, leaper: Leaper, middle: float, remaining: float) -> bool:
     """Say whether the exact part has changed the leap's rates by enough to matter."""
     gap = 0.0
-    for position in range(len(tree.groups)):
+    for position in range(len(tree.groups) - 1):
         factor = tree.groups[position].factor
         if leaper.exposed[factor]:
             change = abs(update.factor_at(tree, position, middle) - leaper.factors[factor])
@@ -253,7 +253,7 @@ def _run_exact_part(tree: Tree, leaper: Leaper, batch: Batch, run: int, end: flo
     start = ledger.time
     glances = _glances(leaper, end - start)
     if glances > 1:
-        for position in range(len(tree.groups)):
+        for position in range(len(tree.groups) - 1):
             leaper.exposed[tree.groups[position].factor] = 0.0
         for position in range(leaper.leapt[-1]):
             channel = leaper.table[leaper.leapt[position]]
@@ -286,10 +286,10 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
                 continue
             if _classify(leaper, counts) or not sorted_out:
                 _partition(leaper)
-                update.weigh(tree, leaper.exact)
+                rows.weigh(tree, leaper.exact)
                 sorted_out = True
-            update.restart(tree, counts)
-            usable = update.refresh(tree, time)
+            refresh.restart(tree, counts)
+            usable = refresh.refresh(tree, time)
             _read_factors(tree, leaper.earlier, time - before / 2)
             _read_factors(tree, leaper.factors, time)
             step, rate = _longest_step(leaper, tree.values)
@@ -298,12 +298,12 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
                 break
             if 3 * step > stop - time:  # even steps, since a sliver could not make up for the last
                 step = (stop - time) / max(np.ceil((stop - time) / step), 1.0)
-            if len(tree.cones):
+            if tree.clock[0].timed:
                 step = _steady_step(tree, leaper, time, step)
                 _read_factors(tree, leaper.factors, time + step / 2)
                 tree.clock[0].stale = 1
             if rate * step < worthwhile:
-                update.weigh(tree, weights)
+                rows.weigh(tree, weights)
                 tree.clock[0].stale, sorted_out, before = 1, False, 0.0
                 _run_events(tree, leaper, batch, run, stop, 20 * worthwhile)
                 continue
@@ -352,8 +352,8 @@ class LeapKernel:
             np.zeros(self._classes + 1, _CLASS),
             np.zeros(len(table)),
             np.zeros(len(table) + 1, dtype=np.int64),
-            np.zeros(len(self.channels.terms.table)),
-            np.zeros(len(self.channels.terms.table)),
+            self.channels.terms.values.copy(),
+            self.channels.terms.values.copy(),
             np.zeros(len(table)),
             np.zeros(len(self.channels.terms.table)),
             np.zeros(strata),
@@ -362,5 +362,5 @@ class LeapKernel:
         )
         # Leaping rewrites the weights, which other runs of the tree share.
         tree = self._tree.fresh()
-        tree = replace(tree, members=tree.members.copy(), paths=tree.paths.copy())
+        tree = replace(tree, leaves=tree.leaves.copy(), shares=tree.shares.copy())
         _run_batch(tree, leaper, batch, table["weight"].copy())

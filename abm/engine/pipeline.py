@@ -42,8 +42,11 @@ class _WholeLibrary(codegen.JITCodeLibrary):
             if function.linkage == binding.Linkage.linkonce_odr:
                 # LLVM may now change how it is called, so no other code may find it by its name.
                 function.linkage, function.name = binding.Linkage.internal, f"{function.name}.own"
-        passes, builder = self._codegen._module_pass_manager(opt=2, loop_vectorize=False)
-        passes.run(module, builder)
+        # The engine's loops are short, so unrolling or vectorising them only takes time.
+        options = binding.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = options.loop_vectorization = False
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(module, builder)
 
 
 class Compiler(compiler.Compiler):

@@ -3,6 +3,7 @@ import threading
 
 import pytest
 
+from abm import compilation
 from experiments import waiting
 from experiments.commands.process import say, show
 from experiments.waiting import BEAT, Display, Phase
@@ -99,3 +100,11 @@ def test_work_that_never_reports_is_shown_all_the_same(monkeypatch):
     with waiting.heartbeat():
         assert heard.wait(60)
     assert "Working: " in written[0]
+
+
+def test_a_compilation_is_a_phase_while_it_lasts(monkeypatch):
+    monkeypatch.setattr(waiting, "_display", display := Display())
+    with waiting.heartbeat(), waiting.progress("Simulating"):
+        with compilation.under_way():
+            assert display.phases[-1].label.startswith("Compiling the engine")
+        assert display.phases[-1].label == "Simulating"

@@ -33,7 +33,7 @@ def tracer(channels: Channels, wanted: bool) -> Tracer:
     terms, table = channels.terms, channels.table
     tops = np.unique(table["factor"][(table["infection"] | table["shedding"]) & wanted])
     cone_of = np.searchsorted(tops, table["factor"] if wanted else [])
-    starts, cones = terms.cones(tops, op.TIMED | op.COUNTED)
+    starts, cones = terms.cones(tops, terms.table["depends"] & (op.TIMED | op.COUNTED) > 0)
     shared = terms.table, terms.addends, terms.series, channels.infected
     return Tracer(cone_of, starts, cones, terms.values.copy(), *shared)
 

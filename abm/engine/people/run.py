@@ -72,11 +72,11 @@ def _follow(
 
 
 @entry
-def _share_traits(tree: Tree, people: People, stratum: int, city: int) -> None:
+def _share_traits(tree: Tree, people: People, stratum: int) -> None:
     """Tell the kernel the summed traits of a stratum."""
     if stratum != NOBODY:
         for slot in range(stratum + len(people.pools), len(people.slots), len(people.pools)):
-            driver.add_to_slot(tree, slot, city, people.slots[slot] - tree.values[slot])
+            driver.add_to_slot(tree, slot, people.slots[slot] - tree.values[slot])
 
 
 @entry
@@ -97,9 +97,9 @@ def _advance_with_traits(
         logged, arrived = driver.advance(tree, batch, np.int64(0), stop, log[event : event + 1])
         if logged:
             _follow(people, tracer, table, log[event : event + 1], trail[event : event + 1])
-            path = tree.paths[log[event].channel]
-            _share_traits(tree, people, np.int64(path.source), np.int64(path.source_city))
-            _share_traits(tree, people, np.int64(path.target), np.int64(path.target_city))
+            path = table[log[event].channel]
+            _share_traits(tree, people, np.int64(path.source))
+            _share_traits(tree, people, np.int64(path.target))
         if arrived or not logged:
             return event + logged, arrived
     return len(log), False
@@ -155,8 +155,7 @@ class TrackedRun(Run):
         self.shift(source, target, time)
         if self.scenario.traits and self._stepper is not None:
             for stratum in (source, target):
-                city = int(self.scenario.strata.location[stratum])
-                _share_traits(self._stepper.tree, self.people, stratum, city)
+                _share_traits(self._stepper.tree, self.people, stratum)
         return changed
 
     def _make_room(self) -> None:

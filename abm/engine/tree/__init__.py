@@ -1,10 +1,14 @@
-"""The general kernel: an event costs the logarithm of the number of cities.
+"""The general kernel: the rejection method of Thanh, Priami and Zunino, on a wide sum tree.
 
-An event is found in four steps: a city, from a sum tree; a group of that city's channels that
-share one factor; a slot, from the group's own sum tree; and one of that slot's channels. So a
-change in a factor such as I / N touches one number, however many strata are exposed to it.
+Candidate events are drawn from upper bounds on the rates, and each is kept with the chance that
+its true rate is of its bound. That is exact, and most events then change two counts and no rate.
 
-Two things make a candidate event come to nothing, and neither costs exactness. The cities' tree
-holds bounds a little above their totals, so that it seldom needs updating. And a factor that
-changes with time is replaced by its bound over a window, and thinned (Lewis and Shedler).
+A rate is weight x slot x factor. A slot is bounded by a cap. A factor is bounded by interval
+arithmetic, from a box round each sum of counts and a window round the time, so thinning in time
+(Lewis and Shedler) is the same step. A factor is worked out only for a candidate that falls
+between its bounds.
+
+A candidate is found in three steps: a row, from the sum tree; one of the row's leaves, which are
+up to sixteen slots that share a factor; and one of that leaf's channels. So a change in a factor
+such as I / N touches one number for every sixteen strata that are exposed to it.
 """

@@ -1,4 +1,10 @@
-"""Keep the tree's rates in step with its counts and with time."""
+"""Keep the bounds on the factors true as the counts change.
+
+Slots and running sums are always exact. Each sum has a box, and nothing more is done until it
+leaves that. Its city's terms are then bounded again, from new boxes. If those bounds are loose,
+or allow a rate that is negative or undefined, the city is kept tight for a while: its boxes are
+points. So a candidate is seldom wasted, and a bad rate is found at the event that brings it.
+"""
 
 import math
 from typing import Any
@@ -7,34 +13,123 @@ import numpy as np
 
 from abm.channels import terms as op
 from abm.engine import arithmetic
-from abm.engine.jit import entry, inline, routine
-from abm.engine.tree import cities
+from abm.engine.jit import inline, routine
+from abm.engine.tree import rows
 from abm.engine.tree.layout import Tree
+from abm.engine.tree.sums import ONE
 
-ONE = np.uint64(1)
-UNDRAWN = -1.0
-
-# A window may hide a negative rate only if, were it positive, it would give this few events.
-_NEGLIGIBLE = 1e-9
-_LOOSENESS = 0.05
-_SHORTEST, _LONGEST = 1e-14, 1e12
-
-
-@inline
-def set_leaf(sums: np.ndarray, base: Any, leaf: Any, value: float) -> None:
-    """Change a leaf of a sum tree. Parents are added afresh, so rounding never builds up."""
-    base, leaf = np.uint64(base), np.uint64(leaf)
-    sums[base + leaf] = value
-    while leaf > ONE:
-        value += sums[base + (leaf ^ ONE)]
-        leaf >>= ONE
-        sums[base + leaf] = value
+# A box's radius: in roots of a headcount, and as a share of another sum. Neither reaches 0.
+_REACH, _SHARE = 0.8, 0.06
+_LOOSEST = 4.0  # the ratio of a factor's bounds
+_TIGHT_FOR = 16  # changes
+_FEW = 4  # a sum below this soon leaves any box, so exact values, which cost less, do as well
+_EMPTY = 3.0  # a cap this many times its count is lowered at once
 
 
 @inline
-def _add_parents(sums: np.ndarray, base: int, size: int) -> None:
-    for parent in range(size - 1, 0, -1):
-        sums[base + parent] = sums[base + 2 * parent] + sums[base + 2 * parent + 1]
+def pin(tree: Tree, term: Any, value: float) -> None:
+    """Give a term its exact value, and a box that holds only that."""
+    box = tree.boxes[term]
+    tree.values[term] = box.low = box.high = value
+    box.risky = False
+
+
+@inline
+def bound(tree: Tree, term: Any) -> None:
+    """Bound a function, or a sum that is added afresh, from the bounds on what it reads."""
+    box = tree.boxes[term.index]
+    if term.operation == op.SUM:
+        low, high, risky = 0.0, 0.0, False
+        for position in range(term.left, term.right):
+            addend = tree.addends[position]
+            part = tree.boxes[addend.term]
+            low += addend.weight * part.low
+            high += addend.weight * part.high
+            risky |= part.risky != 0
+    else:
+        x, y = tree.boxes[term.left], tree.boxes[term.right]
+        low, high, risky = arithmetic.enclose(term.operation, x.low, x.high, y.low, y.high)
+        risky |= (x.risky | y.risky != 0) & ((term.operation != op.GUARD) | (y.high > 0))
+    box.low, box.high, box.risky = low, high, risky
+
+
+@inline
+def _work_out(tree: Tree, first: Any, end: Any, wide: bool) -> None:
+    """Bound a stretch of the program, from boxes that are wide or are points."""
+    values = tree.values
+    for position in range(first, end):
+        term = tree.program[position]
+        if term.operation < op.SUM:
+            value, box = values[term.index], tree.boxes[term.index]
+            radius = 0.0
+            if wide and term.operation <= op.HEADCOUNT:
+                radius = np.floor(_REACH * math.sqrt(value))
+            elif wide:
+                radius = _SHARE * abs(value)
+            box.low, box.high = value - radius, value + radius
+        elif wide or term.depends & op.TIMED:
+            bound(tree, term)
+        elif term.operation == op.SUM:
+            pin(tree, term.index, arithmetic.add_up(term, values, tree.addends))
+        else:
+            x, y = values[term.left], values[term.right]
+            pin(tree, term.index, arithmetic.apply(term.operation, x, y))
+
+
+@inline
+def limits(box: Any) -> tuple[float, float]:
+    """Return the floor and the ceiling of the rows that have a factor with this box."""
+    if not 0 <= box.high < math.inf:
+        return rows.DOUBTFUL, 0.0
+    if not box.low >= 0:
+        return rows.DOUBTFUL, box.high
+    return 0.0 if box.risky else box.low, box.high
+
+
+@inline
+def _snug(tree: Tree, first: Any, end: Any) -> bool:
+    """Say whether these groups' factors are surely usable, and closely bounded."""
+    for group in range(first, end):
+        box = tree.boxes[tree.groups[group].factor]
+        if box.risky or not 0 <= box.high <= _LOOSEST * box.low < math.inf:
+            return False
+    return True
+
+
+@routine
+def _finish(tree: Tree, index: Any) -> None:
+    """Bound a city's late terms, and with them its rows."""
+    city, following = tree.cities[index], tree.cities[index + ONE]
+    if not city.tight:
+        _work_out(tree, city.late, following.early, True)
+        if not _snug(tree, city.groups, following.groups):
+            city.tight = _TIGHT_FOR
+    if city.tight:
+        city.tight -= 1
+        _work_out(tree, city.late, following.early, False)
+    for position in range(tree.groups[city.groups].rows, tree.groups[following.groups].rows):
+        row = tree.rows[position]
+        row.floor, ceiling = limits(tree.boxes[tree.groups[row.group].factor])
+        rows.set_row(tree, position, row.size, ceiling)
+        if row.floor == rows.DOUBTFUL:
+            rows.doubt(tree, np.uint64(position))
+
+
+@inline
+def _strays(tree: Tree, term: Any) -> bool:
+    value, box = tree.values[term], tree.boxes[term]
+    return not (box.low <= value) & (value <= box.high)
+
+
+@inline
+def _stray(tree: Tree, term: Any) -> float:
+    """Return a sum's value if it has left its box, and else infinity."""
+    return tree.values[term] if _strays(tree, term) else math.inf
+
+
+@inline
+def _dwindled(tree: Tree, slot: Any) -> bool:
+    return tree.values[slot] * _EMPTY < tree.caps[slot]
 
 
 @inline
@@ -45,90 +140,6 @@ def _feed(tree: Tree, link: Any, change: float, mass: float) -> None:
 
 
 @inline
-def shift(tree: Tree, slot: Any, change: float) -> None:
-    """Add to a slot. Its city must then be settled."""
-    slot = np.uint64(slot)
-    value = tree.values[slot] + change
-    tree.values[slot] = value
-    here, following = tree.slots[slot], tree.slots[slot + ONE]
-    for position in range(here.links, following.links):
-        _feed(tree, tree.links[position], change, change)
-    for position in range(here.members, following.members):
-        member = tree.members[position]
-        set_leaf(tree.sums, member.base, member.leaf, member.weight * value)
-
-
-@inline
-def _low(term: Any, table: np.ndarray, values: np.ndarray, lows: np.ndarray) -> float:
-    return lows[term] if table[term].depends & op.TIMED else values[term]
-
-
-@routine
-def _bound(
-    term: Any, table: np.ndarray, values: np.ndarray, lows: np.ndarray, addends: np.ndarray
-) -> None:
-    """Bound a term that changes with time, from the bounds on those that it reads."""
-    if term.operation == op.SUM:
-        low = high = 0.0
-        for position in range(term.left, term.right):
-            addend = addends[position]
-            low += addend.weight * _low(addend.term, table, values, lows)
-            high += addend.weight * values[addend.term]
-    else:
-        a, c = _low(term.left, table, values, lows), _low(term.right, table, values, lows)
-        low, high = arithmetic.bounds(term.operation, a, values[term.left], c, values[term.right])
-    lows[term.index], values[term.index] = low, high
-
-
-@inline
-def _work_out(tree: Tree, first: Any, end: Any) -> None:
-    values = tree.values
-    for position in range(first, end):
-        term = tree.program[position]
-        if term.depends & op.TIMED:
-            _bound(term, tree.table, values, tree.lows, tree.addends)
-        elif term.operation == op.SUM:
-            values[term.index] = arithmetic.add_up(term, values, tree.addends)
-        else:
-            x, y = values[term.left], values[term.right]
-            values[term.index] = arithmetic.apply(term.operation, x, y)
-
-
-@inline
-def _city_total(tree: Tree, city: Any) -> float:
-    """Work out the rates of a city's groups. A doubtful one calls for a refresh."""
-    total = 0.0
-    for position in range(tree.cities[city].groups, tree.cities[city + ONE].groups):
-        group = tree.groups[position]
-        exposed, factor = tree.sums[group.base + ONE], tree.values[group.factor]
-        rate = exposed * factor if exposed else 0.0
-        if not 0 <= rate < math.inf or (
-            group.timed and exposed and not tree.lows[group.factor] >= 0
-        ):
-            tree.clock[0].stale = 1
-            rate = rate if 0 <= rate < math.inf else 0.0
-        group.rate = rate
-        total += rate
-    return total
-
-
-@routine
-def _add_up_cities(tree: Tree, first: Any, last: Any) -> None:
-    cities.add_up(tree.totals, tree.offsets, first, last)
-
-
-@inline
-def _finish(tree: Tree, city: Any) -> None:
-    city = np.uint64(city)
-    _work_out(tree, tree.cities[city].late, tree.cities[city + ONE].early)
-    total, slack = _city_total(tree, city), tree.clock[0].slack
-    leaf = np.uint64(len(tree.totals) >> 1) + city
-    if not total <= tree.totals[leaf] <= total * slack * slack:
-        tree.totals[leaf] = total * slack
-        _add_up_cities(tree, leaf, leaf)
-
-
-@routine
 def _pass_on(tree: Tree, city: Any) -> None:
     """Carry the changes in a city to those that mix with it."""
     for position in range(tree.cities[city].feeds, tree.cities[city + ONE].feeds):
@@ -142,162 +153,93 @@ def _pass_on(tree: Tree, city: Any) -> None:
             abs(value) < math.inf and (abs(last) < 1e6 * abs(value) or not value)
         ):
             tree.clock[0].stale = 1
-        for row in range(feed.links, tree.feeds[position + ONE].links):
-            link = tree.links[row]
-            _feed(tree, link, value - last, (value != 0) - (last != 0))
-            _finish(tree, link.city)
-
-
-@routine
-def settle(tree: Tree, city: Any) -> None:
-    """Bring everything that depends on a city's slots up to date."""
-    city = np.uint64(city)
-    here = tree.cities[city]
-    _work_out(tree, here.early, here.late)
-    if here.feeds < tree.cities[city + ONE].feeds:
-        _pass_on(tree, city)
-    _finish(tree, city)
-
-
-@routine
-def factor_at(tree: Tree, position: int, time: float) -> float:
-    """Return the exact value at `time` of a group's factor."""
-    values, exact = tree.values, tree.exact
-    if not tree.groups[position].timed:
-        return values[tree.groups[position].factor]
-    for row in range(tree.cone_starts[position], tree.cone_starts[position + 1]):
-        term = tree.cones[row]
-        if term.operation == op.SUM:
-            for addend in range(term.left, term.right):
-                _take_untimed(tree, tree.addends[addend].term)
-        elif term.operation >= op.GUARD:
-            _take_untimed(tree, term.left)
-            _take_untimed(tree, term.right)
-        exact[term.index] = arithmetic.value_at(term, exact, tree.addends, tree.series, time)
-    return exact[tree.groups[position].factor]
-
-
-@inline
-def _take_untimed(tree: Tree, term: Any) -> None:
-    if not tree.table[term].depends & op.TIMED:
-        tree.exact[term] = tree.values[term]
-
-
-@entry
-def weigh(tree: Tree, weights: np.ndarray) -> None:
-    """Give the channels these weights."""
-    for position in range(len(tree.members)):
-        member = tree.members[position]
-        leaf = tree.leaves[member.base + member.leaf]
-        total = 0.0
-        for channel in range(leaf.first, leaf.last + 1):
-            total += weights[channel]
-            tree.paths[channel].share = total
-        for channel in range(leaf.first, leaf.last + 1):
-            tree.paths[channel].share /= total
-        member.weight = total
-
-
-@routine
-def _recount(tree: Tree) -> None:
-    """Work out afresh all that does not change with time."""
-    values = tree.values
-    for index in range(len(tree.slots) - 1, len(tree.table)):
-        term = tree.table[index]
-        tree.masses[index] = 0.0
-        if not term.depends & op.TIMED:
-            values[index] = arithmetic.value_at(term, values, tree.addends, tree.series, 0.0)
-    for slot in range(len(tree.slots) - 1):
-        for position in range(tree.slots[slot].links, tree.slots[slot + 1].links):
-            tree.masses[tree.links[position].term] += values[slot]
-        for position in range(tree.slots[slot].members, tree.slots[slot + 1].members):
-            member = tree.members[position]
-            tree.sums[member.base + member.leaf] = member.weight * values[slot]
-    for position in range(len(tree.feeds) - 1):
-        feed = tree.feeds[position]
-        feed.last = values[feed.term]
         for row in range(feed.links, tree.feeds[position + 1].links):
-            tree.masses[tree.links[row].term] += feed.last != 0
-    for position in range(len(tree.groups)):
-        group = tree.groups[position]
-        _add_parents(tree.sums, int(group.base), int(group.size))
+            link = tree.links[row]
+            _feed(tree, link, value - last, float((value != 0) - (last != 0)))
+            if feed.timed or _strays(tree, link.term):
+                _finish(tree, np.uint64(link.city))
 
 
 @routine
-def bound_window(tree: Tree, early: float, late: float) -> tuple[float, float, float]:
-    """Bound the terms between two times.
-
-    Return bounds on the total rate, on how far the true rate may be under it, and on how far
-    it may be negative.
-    """
-    for index in range(len(tree.slots) - 1, len(tree.table)):
-        term = tree.table[index]
-        if term.operation == op.TIME:
-            tree.lows[index], tree.values[index] = early, late
-        elif term.operation == op.SERIES:
-            low, high = arithmetic.series_bounds(tree.series, int(term.left), early, late)
-            tree.lows[index], tree.values[index] = low, high
-        elif term.depends & op.TIMED:
-            _bound(term, tree.table, tree.values, tree.lows, tree.addends)
-    total = gap = negative = 0.0
-    for position in range(len(tree.groups)):
-        group = tree.groups[position]
-        exposed = tree.sums[group.base + ONE]
-        if exposed:
-            total += exposed * tree.values[group.factor]
-            if group.timed:
-                gap += exposed * (tree.values[group.factor] - tree.lows[group.factor])
-                negative -= exposed * min(tree.lows[group.factor], 0.0)
-    return total, gap, negative
+def _settle(tree: Tree, index: Any) -> None:
+    """Bound a slot's city again, if a sum that the slot is in has left its box."""
+    slot, end = tree.slots[index], tree.slots[index + ONE].links
+    least = math.inf
+    if slot.links == end:
+        least = min(_stray(tree, slot.one), _stray(tree, slot.other))
+    for position in range(slot.links, end):
+        least = min(least, _stray(tree, tree.links[position].term))
+    if least < math.inf:
+        city = np.uint64(slot.city)
+        if least < _FEW:
+            tree.cities[city].tight = max(tree.cities[city].tight, 1)
+        if len(tree.feeds) > 1:
+            _work_out(tree, tree.cities[city].early, tree.cities[city].late, False)
+            _pass_on(tree, city)
+        _finish(tree, city)
+        rows.mend(tree)
+        rows.forget_candidates(tree)
 
 
 @inline
-def _open_window(tree: Tree, time: float) -> bool:
-    """Choose a window whose wasted candidates cost about as much as opening it does.
-
-    Say whether the rates are bounded in it. They are not only next to a singularity, where the
-    window is a few rounding errors long and is passed over.
-    """
-    clock = tree.clock[0]
-    affordable = 4 + len(tree.table) / 16
-    clock.credit = 3 * affordable
-    clock.length = min(2 * clock.length, _LONGEST)
-    while True:
-        clock.closes = time + clock.length
-        total, gap, negative = bound_window(tree, time, clock.closes)
-        bounded = gap < math.inf
-        tight = gap * clock.length <= affordable or gap <= _LOOSENESS * total
-        if bounded and tight and negative * clock.length <= _NEGLIGIBLE:
-            return True
-        if clock.length <= _SHORTEST * max(time, 1e-6):
-            return bounded
-        clock.length /= 2
+def _follow_links(tree: Tree, slot: Any, change: float) -> None:
+    for position in range(tree.slots[slot].links, tree.slots[slot + ONE].links):
+        _feed(tree, tree.links[position], change, change)
 
 
 @routine
-def refresh(tree: Tree, time: float) -> bool:
-    """Work out every rate afresh at `time`, and say whether all are usable."""
+def _follow_up(tree: Tree, source: Any, target: Any, amount: float) -> None:
     clock = tree.clock[0]
-    _recount(tree)
-    for position in range(len(tree.groups)):
-        exposed = tree.sums[tree.groups[position].base + ONE]
-        if exposed and not 0 <= exposed * factor_at(tree, position, time) < math.inf:
-            return False
-    clock.pending, clock.closes = UNDRAWN, math.inf
-    if len(tree.cones) and not _open_window(tree, time):
-        clock.pending = math.inf
-    size = len(tree.totals) >> 1
-    for city in range(len(tree.cities) - 1):
-        tree.totals[size + city] = _city_total(tree, np.uint64(city)) * clock.slack
-    _add_up_cities(tree, np.uint64(size), np.uint64(size + len(tree.cities) - 2))
-    clock.stale = 0
-    clock.until_refresh = min(2**16 + 16 * (len(tree.addends) + len(tree.table)), 2**30)
-    return tree.totals[1] < math.inf
+    clock.stale |= clock.used > clock.renewal  # before rounding builds up in the running sums
+    slots = np.uint64(len(tree.slots))  # NOBODY's place lies beyond them
+    if source < slots:
+        _follow_links(tree, source, -amount)
+    if target < slots:
+        _follow_links(tree, target, amount)
+        _settle(tree, target)
+        if tree.values[target] > tree.caps[target]:
+            rows.fit_cap(tree, target)
+            rows.forget_candidates(tree)
+    if source < slots:
+        _settle(tree, source)
+        if _dwindled(tree, source):
+            rows.fit_cap(tree, source)
 
 
 @inline
-def restart(tree: Tree, counts: np.ndarray) -> None:
-    """Begin a run from these counts, keeping nothing of the last."""
-    for stratum in range(len(counts)):
-        tree.values[stratum] = counts[stratum]
-    tree.clock[0].stale, tree.clock[0].length = 1, 0.5
+def _add(values: np.ndarray, slot: Any, one: Any, other: Any, amount: float) -> None:
+    values[slot] += amount
+    values[one] += amount
+    values[other] += amount
+
+
+@inline
+def fire(tree: Tree, path: Any) -> None:
+    """Move a person along a path. For most events there is nothing to follow up."""
+    a, b, c, d, target = path.from_one, path.from_other, path.to_one, path.to_other, path.target
+    _add(tree.values, path.source, a, b, -1.0)
+    _add(tree.values, target, c, d, 1.0)
+    strays = _strays(tree, a) | _strays(tree, b) | _strays(tree, c) | _strays(tree, d)
+    if strays | (tree.values[target] > tree.caps[target]) | _dwindled(tree, path.source):
+        _follow_up(tree, np.uint64(path.source), np.uint64(target), 1.0)
+
+
+@inline
+def shift(tree: Tree, index: int, change: float) -> None:
+    """Add to a slot."""
+    slot = tree.slots[index]
+    _add(tree.values, np.uint32(index), slot.one, slot.other, change)
+    _follow_up(tree, np.uint64(len(tree.slots)), np.uint64(index), change)
+
+
+@routine
+def factor_at(tree: Tree, index: Any, time: float) -> float:
+    """Return the exact value at `time` of a group's factor."""
+    group, values = tree.groups[index], tree.values
+    box = tree.boxes[group.factor]
+    if box.low == box.high and not group.timed:
+        return box.low
+    for position in range(group.cones, tree.groups[index + 1].cones):
+        term = tree.cones[position]
+        values[term.index] = arithmetic.value_at(term, values, tree.addends, tree.series, time)
+    return values[group.factor]

@@ -147,7 +147,9 @@ def sir(rate, **keys):
 def test_cases_in_a_denominator_are_heads(rate, parameters):
     def cases(total):
         named = {name: text.format(total) for name, text in parameters.items()}
-        scenario = sir(rate.format(total), parameters=named, individuals={"infectiousness": GAMMA})
+        # No bounds hold on this root, so the kernel draws from exact values, however written.
+        exact = f"{rate.format(total)} + sqrt(N - N)"
+        scenario = sir(exact, parameters=named, individuals={"infectiousness": GAMMA})
         return abm.trace(scenario, 1).transmissions
 
     # Adding 0 * S gives the channels the order that they have with a sum, and so one history.

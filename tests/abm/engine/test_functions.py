@@ -69,11 +69,11 @@ def test_each_kernel_runs_at_numpys_value(name, how, monkeypatch):
         method = "leap" if how == "leap" else "exact"
         return abm.simulate(scenario, 2, 1, 1e6, 1, method=method).extinction_time
 
-    unit = waits("1")
     for x in (0, 5):
         if np.isfinite(expected := value(name, x - 2.5, 2.0)):
-            rate = f"20 + ({written(name, 'X - 2.5', '2 * I')})"
-            assert unit / waits(rate, x) == pytest.approx(20 + expected, rel=1e-12)
+            call = written(name, "X - 2.5", "2 * I")
+            unit = waits(f"1 + 1e-300 * ({call})", x)  # on the same kernel, so with the same draw
+            assert unit / waits(f"20 + ({call})", x) == pytest.approx(20 + expected, rel=1e-12)
 
 
 @every_function
