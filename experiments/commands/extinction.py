@@ -1,6 +1,5 @@
 """`fadeout extinction`."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -42,7 +41,8 @@ Budget = Annotated[
     ),
 ]
 Method = Annotated[
-    str, Option("--method", metavar="NAME", help="exact, or leap to approximate the times.")
+    str,
+    Option("--method", metavar="NAME", help="exact; averaged for all runs; or leap for the times."),
 ]
 
 
@@ -80,7 +80,10 @@ def command(
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
     _refuse_at_once(scenario, only := only or [])
-    require_runs(replicates or 1, method, scenario if {"times", "trough"} & {*only} else None)
+    needed = method == "averaged" or {"times", "trough"} & {*only}
+    require_runs(replicates or 1, method, scenario if needed else None)
+    if only != ["exact"]:
+        shared.suggest_method(scenario, method)
     with simulator(scheduler, workers) as simulate:
         request = Request(
             scenario,
@@ -90,8 +93,8 @@ def command(
             precision,
             workers,
             only=only,
-            simulate=partial(simulate, method=method),
-            leap=method == "leap",
+            simulate=simulate,
+            method=method,
             budget=events,
         )
         if "exact" in request.only:

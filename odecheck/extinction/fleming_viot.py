@@ -18,7 +18,6 @@ from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate
 from abm.progress import Progress, stages
-from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import budget as budgets
@@ -35,7 +34,7 @@ _MOST_BINS = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Persistence(Result):
+class Persistence(outcomes.Simulated):
     """An infection that has lasted long enough to forget its start.
 
     `rate` is its constant hazard of extinction, and `distribution` the chance of each number of
@@ -124,13 +123,14 @@ def _run_groups(
     until: float,
     seed: int,
     workers: int | None,
+    method: str,
     purse: budgets.Budget,
     progress: Progress,
 ) -> _Groups:
     """Advance groups of particles to `until`, measuring over the second half of that time."""
     quarter = step_count(scenario, until) // 4
     rng = np.random.default_rng(derive(seed, "resampling"))
-    counts = np.tile(scenario.initial, (groups * size, 1))
+    counts = np.broadcast_to(scenario.initial, (groups * size, scenario.strata.size))
     weight = np.full((groups, size), 1 / size)
     hazard, halves = np.zeros(groups), np.zeros((groups, 2))
     histogram = _Histogram(groups)
@@ -145,6 +145,7 @@ def _run_groups(
             max_events=most,
             progress=report,
             workers=workers,
+            method=method,
         )
         counts, spent = stopped.counts, spent + stopped.events
         outcomes.require_finished(scenario, spent, most)
@@ -212,6 +213,7 @@ def persistence(
     *,
     repeats: int = 20,
     precision: float | None = None,
+    method: str = "exact",
     budget: float = budgets.EVENTS,
     progress: Progress | None = None,
 ) -> Persistence:
@@ -228,6 +230,7 @@ def persistence(
         workers: The number of threads, which does not change the result.
         repeats: The number of independent groups.
         precision: The widest interval wanted, as a share of the value.
+        method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
         budget: The most events to simulate in all; past it the call is refused.
         progress: Called now and then with the groups done and their total.
 
@@ -240,11 +243,11 @@ def persistence(
     requirements.require_counts_only(scenario, "the particle method")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end = settling_time(scenario) if until is None else positive("until", until)
-    purse = budgets.Budget(scenario, budget)
+    purse, label = budgets.Budget(scenario, budget), outcomes.event_by_event(scenario, method, end)
 
     def draw(span: range, report: Progress) -> _Groups:
         own = derive(root, "persistence", span.start)
-        return _run_groups(scenario, len(span), size, end, own, workers, purse, report)
+        return _run_groups(scenario, len(span), size, end, own, workers, method, purse, report)
 
     def rates(batches: list[_Groups]) -> np.ndarray:
         return np.concatenate([batch.rate for batch in batches])
@@ -265,7 +268,8 @@ def persistence(
     return Persistence(
         scenario=scenario,
         seed=root,
-        notes=doubts + notes + requirements.import_notes(scenario),
+        method=method,
+        notes=label + doubts + notes + requirements.import_notes(scenario),
         rate=skewed_mean(rate),
         mean_cases=estimates.mean(halves.mean(axis=1)),
         distribution=_distribution(batches),

@@ -17,16 +17,15 @@ from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import unknown
 from abm.estimates import Estimate, wilson
 from abm.progress import Progress
-from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.extinction import budget as budgets
-from odecheck.extinction import requirements
+from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.tables import columns
 from odecheck.scope import require_infection
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LocalFadeouts(Result):
+class LocalFadeouts(outcomes.Simulated):
     """Arrays [replicate, city] of what happened by `until`.
 
     A fade-out is a city's last case ending or leaving. A reintroduction is a case after a
@@ -125,6 +124,7 @@ def local_fadeouts(
     workers: int | None = None,
     *,
     by: Literal["residence", "location"] = "residence",
+    method: str = "exact",
     budget: float = budgets.EVENTS,
     progress: Progress | None = None,
 ) -> LocalFadeouts:
@@ -140,6 +140,7 @@ def local_fadeouts(
         until: The time at which runs stop; by default the scenario's duration.
         workers: The number of threads, which does not change the result.
         by: "residence" or "location".
+        method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
         budget: The most events to simulate in all; past it the call is refused.
         progress: Called now and then with the runs done and their total.
 
@@ -152,6 +153,7 @@ def local_fadeouts(
         raise unknown("way to count cases", str(by), ("residence", "location"))
     end, root, strata = requirements.horizon(scenario, until), choose_seed(seed), scenario.strata
     shape = (whole_number(replicates, "replicates", 2), len(scenario.cities))
+    notes = outcomes.event_by_event(scenario, method, end)
     home = getattr(strata, by)
     city = np.append(np.where(strata.infected, home, -1), -1).astype(np.int64)
     start = np.bincount(home, scenario.initial * strata.infected, shape[1]).astype(np.int64)
@@ -161,7 +163,7 @@ def local_fadeouts(
 
     def follow(replicate: int, stop: threading.Event) -> None:
         cases, tallies = start.copy(), (fadeouts, arrivals, time_free)
-        for block in Run(scenario, root, replicate, stop_extinct=True).events(end):
+        for block in Run(scenario, root, replicate, stop_extinct=True, method=method).events(end):
             ends = city[block.source], city[block.target]
             _tally(block.time, *ends, cases, *(tally[replicate] for tally in tallies))
             purse.spend(len(block.time))
@@ -185,6 +187,8 @@ def local_fadeouts(
     return LocalFadeouts(
         scenario=scenario,
         seed=root,
+        method=method,
+        notes=notes,
         reached=(start > 0) | (arrivals > 0),
         fadeouts=fadeouts,
         reintroductions=np.maximum(arrivals - (start == 0), 0),

@@ -11,7 +11,6 @@ from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, positive
 from abm.estimates import Estimate, wilson
 from abm.progress import Progress
-from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import budget as budgets
@@ -26,7 +25,7 @@ _PATIENCE = (1, 8, 64)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MinorOutbreaks(Result):
+class MinorOutbreaks(outcomes.Simulated):
     """Runs sorted into those that died out, those that reached `threshold` cases, and the rest.
 
     `times` has each run's time of extinction, and is infinite unless it was minor and left no
@@ -83,6 +82,7 @@ def minor_outbreaks(
     from_dfe: bool = True,
     threshold: int | None = None,
     precision: float | None = None,
+    method: str = "exact",
     budget: float = budgets.EVENTS,
     progress: Progress | None = None,
 ) -> MinorOutbreaks:
@@ -100,6 +100,7 @@ def minor_outbreaks(
         threshold: Your own rule: this many infected people at once. It needs no theory, so rates
             may change with time.
         precision: Add runs until the interval's half-width is within this.
+        method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
         budget: The events that the runs share, with at least a million each. A run that uses up
             its share is undecided.
         progress: Called now and then with the runs done and their total.
@@ -135,6 +136,7 @@ def minor_outbreaks(
         workers,
         patient=until is None and threshold is None,
         precision=precision,
+        method=method,
         budget=budget,
         progress=progress,
     )
@@ -151,6 +153,7 @@ def sort_runs(
     *,
     patient: bool,
     precision: float | None,
+    method: str,
     budget: float,
     progress: Progress | None,
 ) -> MinorOutbreaks:
@@ -158,7 +161,7 @@ def sort_runs(
 
     Starts that share a model share its kernels. If `patient`, undecided runs go on past `end`.
     """
-    notes = requirements.import_notes(model)
+    notes = outcomes.event_by_event(model, method, end) + requirements.import_notes(model)
     if not rule.clear:
         notes += (
             "So few people hardly separate minor from major outbreaks: the ODE peaks below "
@@ -180,6 +183,7 @@ def sort_runs(
             max_events=most,
             progress=report,
             workers=workers,
+            method=method,
         )
         left = outcomes.total_infected(start, stopped.counts)
         return pd.DataFrame(
@@ -221,6 +225,7 @@ def sort_runs(
     return MinorOutbreaks(
         scenario=start,
         seed=seed,
+        method=method,
         notes=notes + missed,
         times=runs["time"].to_numpy(),
         major=int(runs["major"].sum()),

@@ -2,21 +2,40 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import abm
 from abm import limits
+from abm.engine.averaged.advice import method_notes, warn_of
+from abm.engine.periods import total
 from abm.errors import ScenarioError
+from abm.methods import labelled_method, require_method
 from abm.progress import Progress
+from abm.results.result import Result
 from abm.scenario.scenario import Scenario
 
 Simulate = Callable[..., Any]
 
 _CHUNK_CELLS = 20_000_000
 _OUTCOMES = ("extinction_time", "elimination_time", "fadeouts", "reintroductions", "peak")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulated(Result):
+    """A result of runs by some `method`."""
+
+    method: str = "exact"
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the runs were not exact."""
+        return self.method != "exact"
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.method, "approximate": self.approximate}
 
 
 def chunk_size(scenario: Scenario) -> int:
@@ -30,12 +49,14 @@ def gather(
     seed: int,
     until: float,
     workers: int | None,
-    simulate: Simulate | None,
+    simulate: Simulate,
     budget: float,
     progress: Progress,
 ) -> tuple[pd.DataFrame, int]:
-    """Run each replicate in `span` until its infection ends; return a row each, and the events."""
-    simulate = simulate or abm.simulate
+    """Run each replicate in `span` until its infection ends; return a row each, and the events.
+
+    The table's `attrs` have the method that the runs were made by.
+    """
     # A user's stand-in need not know these two.
     taken = inspect.signature(simulate).parameters
     anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
@@ -53,17 +74,34 @@ def gather(
     table = {name: np.asarray(getattr(runs, name)) for name in _OUTCOMES}
     table["infections"] = np.asarray(runs.infections)[:, -1].sum(axis=-1)
     events = 0 if runs.method == "leap" else int(runs.n_events.sum())
-    return pd.DataFrame({"replicate": span, **table, "approximate": runs.approximate}), events
+    rows = pd.DataFrame({"replicate": span, **table, "approximate": runs.approximate})
+    rows.attrs["method"] = runs.method
+    return rows, events
 
 
-def method_notes(table: pd.DataFrame) -> tuple[str, ...]:
-    """Label outcomes that did not come from the exact engine."""
-    return ("The runs are approximate (tau-leaping).",) if table["approximate"].any() else ()
+def label(scenario: Scenario, method: str, until: float) -> tuple[str, ...]:
+    """Return the notes on runs that are not exact."""
+    if method == "exact":
+        return ()
+    return f"The runs are {labelled_method(method)}.", *method_notes(scenario, method, until)
+
+
+def event_by_event(scenario: Scenario, method: str, until: float) -> tuple[str, ...]:
+    """Refuse a method that cannot stop at, or list, single events; else warn of and label it."""
+    require_method(method, scenario)
+    if method == "leap":
+        raise ScenarioError(
+            "this follows single events, which leaping passes over. Use the method 'exact' or "
+            "'averaged'."
+        )
+    notes = label(scenario, method, until)
+    warn_of(scenario, notes, stacklevel=4)
+    return notes
 
 
 def total_infected(scenario: Scenario, counts: np.ndarray) -> np.ndarray:
     """Sum counts [..., stratum] over the infected of every species, which extinction needs gone."""
-    return counts[..., scenario.strata.infected].sum(axis=-1)
+    return total(counts, scenario.strata.infected)
 
 
 def require_finished(scenario: Scenario, events: np.ndarray, most: float) -> None:

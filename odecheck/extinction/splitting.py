@@ -5,6 +5,7 @@ the next, and the product of the shares that succeed is an unbiased estimate. A 
 places the levels, so that choosing them adds no bias.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,6 @@ from abm.engine.particles import advance
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.estimates import Estimate, wilson
 from abm.progress import Progress, stages
-from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
 from odecheck.extinction import budget as budgets
@@ -28,7 +28,7 @@ _MOST_LEVELS = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class RareExtinction(Result):
+class RareExtinction(outcomes.Simulated):
     """The chance of having had no case by `until`; `levels` has that of falling to each level.
 
     The levels count the infected of every species, reservoirs included.
@@ -54,13 +54,14 @@ class _Descent:
         until: float,
         seed: int,
         workers: int | None,
+        method: str,
         purse: budgets.Budget,
     ) -> None:
-        self._purse = purse
+        self._method, self._purse = method, purse
         self._scenario, self._until, self._seed, self._workers = scenario, until, seed, workers
         self._groups, self._size = shape
         self._alive = np.arange(self._groups)
-        self._counts = np.tile(scenario.initial, (self._groups * self._size, 1))
+        self._counts = np.broadcast_to(scenario.initial, (math.prod(shape), scenario.strata.size))
         self._time = np.zeros(len(self._counts))
         self._rng = np.random.default_rng(derive(seed, "resampling"))
         self._attempts = 0
@@ -81,6 +82,7 @@ class _Descent:
                 max_events=most,
                 progress=progress,
                 workers=self._workers,
+                method=self._method,
             )
             outcomes.require_finished(self._scenario, self._stopped.events, most)
             self._purse.spend(self._stopped.events.sum())
@@ -143,6 +145,7 @@ def rare_extinction(
     *,
     repeats: int = 20,
     precision: float | None = None,
+    method: str = "exact",
     budget: float = budgets.EVENTS,
     progress: Progress | None = None,
 ) -> RareExtinction:
@@ -159,6 +162,7 @@ def rare_extinction(
         workers: The number of threads, which does not change the result.
         repeats: The number of independent groups.
         precision: The widest interval wanted, as a share of the value.
+        method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
         budget: The most events to simulate in all; past it the call is refused.
         progress: Called now and then with the groups done and their total.
 
@@ -170,13 +174,18 @@ def rare_extinction(
     requirements.require_counts_only(scenario, "splitting")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end, chunk = requirements.horizon(scenario, until), outcomes.groups_at_once(scenario, size)
-    purse = budgets.Budget(scenario, budget)
-    pilot = _Descent(scenario, (1, size), end, derive(root, "splitting pilot"), workers, purse)
+    purse, label = budgets.Budget(scenario, budget), outcomes.event_by_event(scenario, method, end)
+    pilot = _Descent(
+        scenario, (1, size), end, derive(root, "splitting pilot"), workers, method, purse
+    )
     levels = _place_levels(pilot, cases)
 
     def draw(span: range, report: Progress) -> np.ndarray:
         own = derive(root, "splitting", span.start)
-        descent, shares = _Descent(scenario, (len(span), size), end, own, workers, purse), []
+        descent, shares = (
+            _Descent(scenario, (len(span), size), end, own, workers, method, purse),
+            [],
+        )
         for level, towards in stages(report, levels):
             shares.append(descent.attempt(level, towards))
             descent.split()
@@ -201,7 +210,8 @@ def rare_extinction(
     return RareExtinction(
         scenario=scenario,
         seed=root,
-        notes=notes + skew_notes(chances[:, -1]) + requirements.import_notes(scenario),
+        method=method,
+        notes=label + notes + skew_notes(chances[:, -1]) + requirements.import_notes(scenario),
         probability=Estimate(found.value, found.low, min(found.high, 1.0)),
         levels=pd.DataFrame({"cases": levels, "probability": chances.mean(axis=0)}),
         repeats=len(chances),

@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+import abm
 from abm import estimates
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError, quoted
 from abm.estimates import Estimate, wilson
 from abm.progress import Progress
-from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
@@ -22,7 +23,7 @@ from odecheck.extinction.tables import columns, estimates_frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ExtinctionTimes(Result):
+class ExtinctionTimes(outcomes.Simulated):
     """When each run first had no case. A run that still had some at `until` is censored.
 
     `outcomes` has a row a run, and `times` is its `extinction_time`, infinite if censored. Every
@@ -119,13 +120,14 @@ def extinction_times(
     *,
     precision: float | None = None,
     simulate: outcomes.Simulate | None = None,
+    method: str = "exact",
     budget: float = budgets.EVENTS,
     progress: Progress | None = None,
 ) -> ExtinctionTimes:
     """Simulate from the scenario's own start, stopping each run when its infection ends.
 
     With `precision`, runs are added until the survival curve's interval is within that of its
-    centre at every time. `simulate` stands in for `abm.simulate`, to use a cluster or leaping.
+    centre at every time. `simulate` stands in for `abm.simulate`, to use a cluster.
 
     Args:
         scenario: The model.
@@ -135,6 +137,7 @@ def extinction_times(
         workers: The number of threads, which does not change the result.
         precision: The widest half-width wanted.
         simulate: A function with the arguments of `abm.simulate`.
+        method: "exact", or an approximation of `abm.simulate`: "averaged" or "leap".
         budget: The most events to simulate in all; past it the call is refused.
         progress: Called now and then with the runs done and their total.
 
@@ -151,12 +154,12 @@ def extinction_times(
     requirements.require_cases(scenario)
     end, root = requirements.horizon(scenario, until), choose_seed(seed)
     size, purse = whole_number(replicates, "replicates", 1), budgets.Budget(scenario, budget)
+    run = simulate or abm.simulate
+    run = run if method == "exact" else partial(run, method=method)  # a stand-in may have its own
 
     def draw(span: range, report: Progress) -> pd.DataFrame:
         with purse.making(span, size) as left:
-            rows, events = outcomes.gather(
-                scenario, span, root, end, workers, simulate, left, report
-            )
+            rows, events = outcomes.gather(scenario, span, root, end, workers, run, left, report)
             purse.spend(events)
         return rows
 
@@ -175,5 +178,8 @@ def extinction_times(
         progress=progress,
     )
     table = pd.concat(batches, ignore_index=True)
-    notes += requirements.import_notes(scenario) + outcomes.method_notes(table)
-    return ExtinctionTimes(scenario=scenario, seed=root, notes=notes, outcomes=table, until=end)
+    method = batches[0].attrs["method"]
+    notes += requirements.import_notes(scenario) + outcomes.label(scenario, method, end)
+    return ExtinctionTimes(
+        scenario=scenario, seed=root, notes=notes, outcomes=table, until=end, method=method
+    )

@@ -6,15 +6,15 @@ import pandas as pd
 
 from abm.errors import ScenarioError
 from abm.estimates import Estimate, wilson
-from abm.results.result import Result
 from odecheck.epidemic.waves import troughs
 from odecheck.extinction.course import course, fine_times
+from odecheck.extinction.outcomes import Simulated
 from odecheck.extinction.survival import ExtinctionTimes
 from odecheck.extinction.tables import estimates_frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class TroughFadeout(Result):
+class TroughFadeout(Simulated):
     """The share of first waves that had no second.
 
     `ode` has the ODE's cases by time, and `landmarks` its first peak, trough and second peak.
@@ -75,6 +75,7 @@ def trough_fadeout(runs: ExtinctionTimes) -> TroughFadeout:
     return TroughFadeout(
         scenario=scenario,
         seed=runs.seed,
+        method=runs.method,
         notes=notes,
         share=wilson(int((waves["extinction_time"] <= deadline).sum()), len(waves)),
         first_waves=len(waves),

@@ -60,3 +60,11 @@ def test_the_benchmark_state_has_the_outbreaks_of_a_branching_process(monkeypatc
     for row in averaging.speed(averaging.commuting_state(6, 30, 1e6), 5000):
         for name, value in (("no secondary case", 0.625), ("infections", 1.5)):
             assert abs(row[name].value - value) < row[name].high - row[name].low  # 3.9 errors
+
+
+def test_extinction_averages_every_part_that_makes_runs(file, capsys):
+    words = ["extinction", file, "--replicates", "30", "--only", "early", "--only", "local"]
+    report, err = printed(capsys, *words, "--only", "times", "--method", "averaged")
+    assert report["method"] == "averaged" and report["approximate"] and "averaged" not in err
+    assert report["notes"].count("The runs are approximate (averaged travel).") == 1
+    assert "--method averaged" in printed(capsys, *words)[1]

@@ -12,6 +12,7 @@ from odecheck.extinction.major import Major
 from odecheck.ode.meanfield import MeanField
 
 ONE_BY_ONE = 8  # an event that is not drawn side by side with others
+_AVERAGED = 12
 _TRACKED = 25  # an event among people who differ
 _A_STRATUM = 5  # starting a run, for each stratum; or for each person, if people differ
 _MOST_PILOTS = 64
@@ -35,10 +36,12 @@ class Cost(NamedTuple):
         return self.events * self.price + self.setup
 
 
-def prices(scenario: Scenario) -> tuple[float, float]:
+def prices(scenario: Scenario, method: str) -> tuple[float, float]:
     """Return the price of an event, and of starting a run."""
     if scenario.traits:
         return _TRACKED, _A_STRATUM * float(scenario.strata.size + scenario.initial.sum())
+    if method == "averaged":
+        return _AVERAGED, _A_STRATUM * len(scenario.cities) * len(scenario.states)
     kernel = kernels_for(scenario).during(next(scenario.periods()))
     size = scenario.strata.size
     price = 1 if isinstance(kernel, LaneKernel) else ONE_BY_ONE * (1 + size / _CACHED_STRATA)
@@ -54,13 +57,14 @@ def pilot(
     workers: int | None,
     spend: float,
     dearest: float,
+    method: str,
 ) -> Cost:
     """Measure runs until about `spend` is gone. One that costs over `dearest` counts as endless."""
     high, counted = (major.threshold, major.counted) if major else (math.inf, None)
     endless, shortest = Cost(math.inf, math.inf, 1, 0), min(infection_length(model), until) / 10
-    if MeanField(model).flows(start.initial).sum() * shortest > dearest:
+    if method == "exact" and MeanField(model).flows(start.initial).sum() * shortest > dearest:
         return endless
-    price, setup = prices(model)
+    price, setup = prices(model, method)
     events, time, runs, most = 0.0, 0.0, 0, (dearest - setup) / price
     while runs < _MOST_PILOTS and (not runs or events * price + runs * setup < spend):
         if most < 1:
@@ -78,6 +82,7 @@ def pilot(
             cases=counted,
             max_events=most,
             workers=workers,
+            method=method,
         )
         if stopped.events.max() >= most:
             return endless

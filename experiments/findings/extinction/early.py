@@ -71,6 +71,7 @@ def _simulate(
                 request.workers,
                 patient=True,
                 precision=request.precision,
+                method=request.stepwise,
                 budget=request.ceiling(asked=True),
                 progress=advance,
             )

@@ -18,6 +18,7 @@ from experiments.waiting import progress
 from odecheck import extinction
 from odecheck.extinction import requirements
 from odecheck.extinction.fleming_viot import settling_time, step_count
+from odecheck.extinction.outcomes import Simulated
 from odecheck.extinction.survival import ExtinctionTimes
 
 _REPEATS = 20
@@ -31,6 +32,11 @@ def _table(name: str, title: str, result: Result, caption: str) -> Table:
     frame = result.to_frame()
     cells = [estimates.Estimate(*row) for row in frame[["value", "low", "high"]].to_numpy()]
     return Table(name, title, frame[["quantity"]].assign(value=cells), caption)
+
+
+def _marked(frame: pd.DataFrame, result: Simulated) -> pd.DataFrame:
+    """Return a table that is only saved. If it is approximate, every row says so."""
+    return frame.assign(approximate=True) if result.approximate else frame
 
 
 def times(request: Request) -> Part:
@@ -56,7 +62,7 @@ def times(request: Request) -> Part:
         finding,
         [
             _table("extinction_time", title, runs, caption),
-            Table("survival", "Survival curve", saved, show=False),
+            Table("survival", "Survival curve", _marked(saved, runs), show=False),
             Table("runs", "Each run", runs.outcomes, show=False),
         ],
         [
@@ -96,6 +102,7 @@ def local(request: Request) -> Part:
             request.seed,
             request.until,
             request.workers,
+            method=request.stepwise,
             budget=ceiling,
             progress=advance,
         )
@@ -106,8 +113,9 @@ def local(request: Request) -> Part:
         title: [estimates.Estimate(*row) for row in frame.filter(like=name).to_numpy()]
         for name, title in names.items()
     }
+    kind = "approximate" if found.approximate else "exact"
     caption = (
-        f"Means and shares over {len(found.reached):,} exact runs, with 95% intervals. Cases are "
+        f"Means and shares over {len(found.reached):,} {kind} runs, with 95% intervals. Cases are "
         "counted by residence, and a city's first is not a reintroduction."
     )
     total = estimates.mean(found.reintroductions.sum(axis=1))
@@ -115,7 +123,7 @@ def local(request: Request) -> Part:
         f"A run has {total} local reintroductions." if request.only else "",
         [Table("local_fadeouts", "Fade-outs by city", frame[["city"]].assign(**shown), caption)],
         [Figure("local_fadeouts", caption, partial(plots.plot_local_fadeouts, found))],
-        request.cut_notes("Fade-outs by city", count, _LOCAL_RUNS),
+        [*found.notes, *request.cut_notes("Fade-outs by city", count, _LOCAL_RUNS)],
     )
 
 
@@ -234,6 +242,7 @@ def persistence(request: Request) -> Part:
             request.workers,
             repeats=_REPEATS,
             precision=request.precision if request.only else None,
+            method=request.stepwise,
             budget=ceiling,
             progress=advance,
         )
@@ -249,7 +258,9 @@ def persistence(request: Request) -> Part:
         finding,
         [
             _table("persistence", "Long persistence", found, caption),
-            Table("persistence_distribution", title, found.distribution, show=False),
+            Table(
+                "persistence_distribution", title, _marked(found.distribution, found), show=False
+            ),
         ],
         [
             Figure(
@@ -276,6 +287,7 @@ def rare(request: Request) -> Part:
             request.workers,
             repeats=_REPEATS,
             precision=request.precision if request.only else None,
+            method=request.stepwise,
             budget=ceiling,
             progress=advance,
         )
@@ -286,7 +298,7 @@ def rare(request: Request) -> Part:
         f"{found.probability}.",
         [
             _table("rare_extinction", "Rare extinction", found, caption),
-            Table("levels", title, found.levels, show=False),
+            Table("levels", title, _marked(found.levels, found), show=False),
         ],
         [Figure("levels", f"{title}.", partial(plots.plot_levels, found))],
         list(found.notes),

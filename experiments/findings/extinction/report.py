@@ -38,13 +38,16 @@ def extinction_report(request: Request) -> Report:
                 parts.append(request.attempt(partial(build, request), left_out, title) or Part())
     tables = [table for part in parts for table in part.tables]
     unanswered = "See the tables." if tables else "No method applies; the notes say why."
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    approximate = request.method != "exact"
     return Report(
-        title="Extinction",
+        title="Extinction" + " (approximate runs)" * approximate,
         finding=" ".join(part.finding for part in parts if part.finding) or unanswered,
         tables=tables,
         figures=[figure for part in parts for figure in part.figures],
-        notes=[*(note for part in parts for note in part.notes), *_merged(left_out)],
-        data={key: value for part in parts for key, value in part.data.items()},
+        notes=[*notes, *_merged(left_out)],
+        data={"method": request.method, "approximate": approximate}
+        | {key: value for part in parts for key, value in part.data.items()},
         scenario=request.scenario,
         seed=request.seed,
         status=Status.OK if tables else Status.INCONCLUSIVE,

@@ -52,9 +52,19 @@ class Request:
     workers: int | None = None
     only: Sequence[str] = ()
     simulate: Simulate | None = None
-    leap: bool = False
+    method: str = "exact"
     budget: float = EVENTS
     _refused: list[OutOfEvents] = field(default_factory=list)
+
+    @property
+    def leap(self) -> bool:
+        """Whether the runs to extinction are leapt."""
+        return self.method == "leap"
+
+    @property
+    def stepwise(self) -> str:
+        """The method for the parts that follow single events, and so cannot leap."""
+        return "exact" if self.leap else self.method
 
     @property
     def _dearest(self) -> float:
@@ -64,7 +74,9 @@ class Request:
         """Measure a few runs from the counts of `start`, on a seed of their own."""
         seed, spend = derive(self.seed, "pilot"), self.budget / (50 if major else 20)
         with progress("Measuring a run"):
-            return costs.pilot(model, start, until, major, seed, self.workers, spend, self._dearest)
+            return costs.pilot(
+                model, start, until, major, seed, self.workers, spend, self._dearest, self.stepwise
+            )
 
     @cached_property
     def cost(self) -> Cost:
@@ -118,6 +130,7 @@ class Request:
                 self.workers,
                 precision=precision,
                 simulate=self.simulate,
+                method=self.method,
                 budget=ceiling,
                 progress=advance,
             )
