@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -71,7 +71,7 @@ def speed(scenario: abm.Scenario | None = None, most: int = 100_000) -> Iterator
     room = _MOST_BYTES / (8 * Columns(start).width)
     runs = int(np.clip(min(_MOST_EVENTS / (pilot.n_events.mean() + 1), room), 2, most))
     pace, measured = _exact_pace(start)
-    calls = {
+    calls: dict[str, tuple[Callable[..., Any], bool]] = {
         "simulate, to extinction": (
             partial(abm.simulate, times=[start.duration], stop_at_extinction=True),
             True,

@@ -118,7 +118,8 @@ class Census:
         cell = changes["run"].astype(np.int64) * len(base) + pools.slot[changes["stratum"]]
         cells, which = np.unique(cell, return_inverse=True)
         people = np.bincount(which, changes["people"], len(cells))
-        return _changes(*np.divmod(cells[people != 0], len(base)), people[people != 0])
+        run, slot = np.divmod(cells[people != 0], len(base))
+        return _changes(run, slot, people[people != 0])
 
     def scatter(
         self,

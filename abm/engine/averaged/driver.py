@@ -7,7 +7,7 @@ import numpy as np
 from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
 from abm.engine.averaged import bounds, events, outputs
-from abm.engine.averaged.census import CHANGE, Census
+from abm.engine.averaged.census import CHANGE
 from abm.engine.averaged.layout import Graph, lay_out
 from abm.engine.averaged.outputs import Moments
 from abm.engine.averaged.pools import find_pools
@@ -43,7 +43,7 @@ def _restart(graph: Graph) -> None:
 
 
 @inline
-def _load(graph: Graph, changes: np.ndarray, read: int, run: int, time: float) -> int:
+def _load(graph: Graph, changes: np.ndarray, read: Any, run: int, time: float) -> Any:
     _restart(graph)
     while read < len(changes) and changes[read].run == run:
         bounds.shift(graph, changes[read].stratum, changes[read].people)
@@ -54,7 +54,7 @@ def _load(graph: Graph, changes: np.ndarray, read: int, run: int, time: float) -
 
 
 @inline
-def _store(graph: Graph, changes: np.ndarray, written: int, run: int) -> int:
+def _store(graph: Graph, changes: np.ndarray, written: Any, run: int) -> Any:
     for position in range(graph.clock[0].touched):
         slot = graph.touched[position]
         if slot < len(graph.base) and graph.values[slot] != graph.base[slot]:
@@ -76,7 +76,7 @@ def _run(
     log: np.ndarray,
     summed: bool,
     loaded: bool,
-) -> tuple[int, int, int, int]:
+) -> tuple[Any, Any, Any, Any]:
     """Take `runs` from the changes `given` to the changes `found`, while those have room.
 
     `rows` are scratch: the outputs of the common start, and of one run. Return how many runs were
@@ -138,7 +138,7 @@ class AveragedKernel:
     def drive(self, graph: Graph, batch: Batch, log: np.ndarray, loaded: bool) -> int:
         """Run a batch in a graph, which may have its one run `loaded`; return the events logged."""
         census: Any = batch.counts
-        moments = batch.outputs if isinstance(batch.outputs, Moments) else None
+        moments: Any = batch.outputs if isinstance(batch.outputs, Moments) else None
         kept = moments.sums if moments else batch.outputs
         ledgers, width = batch.ledgers, batch.views.max(initial=-1) + 1
         unwritten = (ledgers["status"] == book.STOPPED) & (ledgers["output"] < kept.shape[1])
@@ -164,7 +164,6 @@ class AveragedRun:
     """One run, taken a few events at a time."""
 
     def __init__(self, kernel: AveragedKernel, batch: Batch) -> None:
-        assert isinstance(batch.counts, Census)
         self.batch, self._kernel, self._graph, self._loaded = batch, kernel, kernel.borrow(), False
 
     def advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:

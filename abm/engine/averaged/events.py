@@ -58,7 +58,7 @@ def _usable(graph: Graph, time: float) -> bool:
 
 
 @inline
-def _choose(graph: Graph, stream: Any, time: float) -> int:
+def _choose(graph: Graph, stream: Any, time: float) -> Any:
     """Return the path of a candidate, going down from the total. The slack falls in none."""
     index = np.uint32(len(graph.nodes) - 1)
     point = uniform(stream) * graph.nodes[index].high
@@ -99,7 +99,7 @@ def _choose(graph: Graph, stream: Any, time: float) -> int:
 
 
 @inline
-def advance(graph: Graph, batch: Batch, run: int, stop: float, log: np.ndarray) -> int:
+def advance(graph: Graph, batch: Batch, run: int, stop: float, log: np.ndarray) -> Any:
     """Take a run up to `stop`, or until it ends or `log` is full. Return the events logged."""
     clock, ledger, stream = graph.clock[0], batch.ledgers[run], batch.streams[run]
     total, logged = graph.nodes[len(graph.nodes) - 1], 0

@@ -103,6 +103,10 @@ def test_commuting_towns_cannot_be_told_from_the_exact_method():
     assert agreement(towns(60, stay=0.05), 10_000) > SIGNIFICANCE
 
 
+def test_large_outbreaks_cannot_either():
+    assert agreement(towns(1500, stay=0.03, away=0.01, cases=10), 1000) > SIGNIFICANCE
+
+
 def test_slow_travel_can_and_is_warned_of(tmp_path):
     slow = towns(60, stay=3)
     with pytest.warns(AveragingWarning, match="too slow to average.*lasts 3"):
