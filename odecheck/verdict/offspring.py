@@ -173,7 +173,7 @@ def _compare(experiment: _Experiment, seeds: list[_Seed], dominant: np.ndarray) 
     ).transpose(1, 0, 2)
 
     def compared(title: str, names: list[str], kept: slice, kind: int = 0) -> Comparison:
-        values = (array[:, kept] for array in (expected, means, widths))
+        values = expected[:, kept], means[:, kept], widths[:, kept]
         size = sizes[:, [kind]]
         return Comparison.of(title, names, *values, CITY_TOLERANCE * size, ALLOWANCE * size)
 
@@ -218,7 +218,7 @@ def _seeds(theory: NextGeneration, dominant: np.ndarray, seed: int) -> tuple[lis
             np.delete(cities, leading)
         )
         cities = np.sort(np.append(others[: most - 1], cities[leading]))
-    seeds = []
+    seeds: list[_Seed] = []
     for city in cities.tolist():
         name, here, before = scenario.cities[city], strata.location == city, len(seeds)
         for state in states:
