@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from abm import limits
 from abm.engine import ledger as book
-from abm.engine.averaged.advice import method_notes, warn_of
+from abm.engine.advice import method_notes, warn_of
 from abm.engine.averaged.outputs import Moments
 from abm.engine.ensemble import Ensemble, worker_count
 from abm.engine.ledger import Batch

@@ -10,7 +10,7 @@ import numpy as np
 
 import abm
 from abm import limits
-from abm.engine.averaged.advice import warn_of
+from abm.engine.advice import warn_of
 from abm.engine.seeds import choose_seed, whole_number
 from abm.progress import Progress
 from abm.results.columns import Columns

@@ -12,7 +12,7 @@ from scipy import stats
 import abm
 import odecheck
 from abm.engine import periods
-from abm.engine.averaged.advice import slowness
+from abm.engine.advice import slowness
 from abm.engine.particles import advance
 from abm.estimates import Estimate, mean, wilson
 from abm.results.columns import Columns

@@ -75,7 +75,7 @@ def end_time(scenario: "Scenario", until: float | None) -> float:
 def suggest_method(scenario: "Scenario", method: str) -> None:
     """Say so if exact runs would spend most of their time on trips that could be averaged."""
     if method == "exact" and scenario.routes.round_trip.any():
-        from abm.engine.averaged.advice import worth_averaging
+        from abm.engine.advice import worth_averaging
 
         with progress("Laying out the model"):
             if worth_averaging(scenario):

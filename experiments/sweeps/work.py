@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 import abm
-from abm.engine.averaged.advice import method_notes
+from abm.engine.advice import method_notes
 from experiments.pools.threads import checkpoint
 from experiments.sweeps.design import counts_people
 from experiments.sweeps.store import Chunk, encode

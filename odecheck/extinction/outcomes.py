@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from abm import limits
-from abm.engine.averaged.advice import method_notes, warn_of
+from abm.engine.advice import method_notes, warn_of
 from abm.engine.periods import total
 from abm.errors import ScenarioError
 from abm.methods import labelled_method, require_method

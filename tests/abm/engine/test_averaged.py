@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import abm
-from abm.engine.averaged.advice import worth_averaging
+from abm.engine.advice import worth_averaging
 from abm.engine.particles import advance
 from abm.engine.run import Run
 from abm.errors import AveragingWarning, RateError
