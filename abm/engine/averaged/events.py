@@ -15,8 +15,7 @@ from abm.engine.ledger import Batch
 
 UNDRAWN = -1.0
 _REJECTED, _FAULT = -1, -2
-_SHORTEST, _LONGEST = 1e-14, 1e300
-_LATEST = np.finfo(float).max
+_SHORTEST, _LATEST, _NO_SLACK = 1e-14, np.finfo(float).max, 1e-300
 
 
 @inline
@@ -41,7 +40,7 @@ def open_window(graph: Graph, time: float, afresh: bool) -> None:
 def _tighten(graph: Graph, time: float) -> None:
     clock = graph.clock[0]
     clock.length = max(clock.length / 2, _SHORTEST * max(time, 1e-6))
-    clock.slack, clock.credit = max(clock.slack / 2, 1 / _LONGEST), 0.0
+    clock.slack, clock.credit = max(clock.slack / 2, _NO_SLACK), 0.0
     open_window(graph, time, np.bool_(True))
 
 
@@ -54,7 +53,7 @@ def _usable(graph: Graph, time: float) -> bool:
         if node.operation >= RATE and graph.nodes[node.left].high:
             factor = bounds.exact(graph, node.right, time)
             total += graph.nodes[node.left].high * factor if factor >= 0 else math.inf
-    return total < math.inf and (len(graph.timers) > 0 or graph.clock[0].slack > 1 / _LONGEST)
+    return total < math.inf and (len(graph.timers) > 0 or graph.clock[0].slack > _NO_SLACK)
 
 
 @inline
@@ -119,7 +118,7 @@ def advance(graph: Graph, batch: Batch, run: int, stop: float, log: np.ndarray) 
         if clock.pending > stop and clock.closes >= stop:
             break
         if clock.pending > clock.closes:
-            ledger.time, clock.length = clock.closes, min(2 * clock.length, _LONGEST)
+            ledger.time, clock.length = clock.closes, min(2 * clock.length, _LATEST)
             open_window(graph, ledger.time, np.bool_(False))
             continue
         ledger.time, clock.pending = clock.pending, UNDRAWN

@@ -209,6 +209,19 @@ def test_a_replicate_is_one_history():
     assert events == whole.n_events[33] > 100
 
 
+def test_the_history_is_the_released_one():
+    """A change here needs a new ENGINE_VERSION."""
+    runs = averaged(everything(150), 2, [12.0])
+    assert [*runs.n_events, *runs.peak, *runs.final_size] == [359, 261, 6, 3, 16, 4]
+
+
+@pytest.mark.parametrize("rate", ["0", "step(1 - t) * R"])
+def test_a_run_in_which_nothing_can_happen_ends(rate):
+    scenario = build("SIR", "I", [f"S -> I : {rate}"], town(10))
+    stopped = advance(scenario, scenario.initial, until=math.inf, seed=1, method="averaged")
+    assert stopped.events == 0 and stopped.time == math.inf
+
+
 def test_particles_go_on_alike_from_a_census_or_an_array():
     scenario, options = everything(), {"seed": 2, "method": "averaged", "workers": 2}
     first = advance(scenario, scenario.initial, n=50, until=6, low=1, high=6, **options)
