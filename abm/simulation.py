@@ -19,6 +19,7 @@ from abm.progress import Progress
 from abm.results.columns import Columns
 from abm.results.runs import Runs, Summary
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
+from abm.scenario.diary import Diary
 
 _SUMMARY_CELLS = 2_000_000  # in one batch's outputs
 
@@ -192,7 +193,9 @@ class _Job:
         counts = np.broadcast_to(initial, (total, len(initial)))
         batches = (ensemble.batch(counts[part], outputs(part)) for part in parts)
         finished = ensemble.run(batches, self.first, total, self.workers, progress, budget)
-        for part, batch in zip(parts, finished, strict=True):
+        self.diaries: list[Diary] = []
+        for part, (batch, diary) in zip(parts, finished, strict=True):
+            self.diaries.append(diary)
             self.ledgers[part] = batch.ledgers
             self.final_size[part] = columns.tallies.infections(batch.tallies).sum(axis=1)
             yield batch
@@ -202,6 +205,8 @@ class _Job:
         gone = (ledgers["infected"] == 0) & (scenario.last_import <= self.times[-1])
         gone &= bool(scenario.infected)
         never_seen = gone & (ledgers["fadeouts"] == 0)
+        diary = Diary.join(self.diaries)
+        diary.turns["run"] += self.first
         return {
             "scenario": scenario,
             "seed": self.seed,
@@ -218,4 +223,7 @@ class _Job:
             "reintroductions": ledgers["reintroductions"].copy(),
             "peak": ledgers["peak"].astype(np.int64),
             "final_size": self.final_size,
+            "acted": diary.acted,
+            "moved": diary.moved.astype(np.int64),
+            "_turns": diary.turns,
         }

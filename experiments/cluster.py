@@ -14,7 +14,7 @@ from abm.engine.advice import warn_of
 from abm.engine.seeds import choose_seed, whole_number
 from abm.progress import Progress
 from abm.results.columns import Columns
-from abm.results.runs import OUTCOMES, Summary
+from abm.results.runs import BY_REPLICATE, Summary
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from experiments.pools.chunks import chunk_size, split
 from experiments.pools.remote import Scheduler, connect
@@ -90,7 +90,7 @@ def summarise(
     if scheduler is None:
         return abm.summarise(scenario, replicates, seed, times, workers, **options)
     options |= {"scenario": scenario, "times": times}
-    columns: dict[str, list[np.ndarray]] = {name: [] for name in ("replicates", *OUTCOMES)}
+    columns: dict[str, list[np.ndarray]] = {name: [] for name in (*BY_REPLICATE, "_turns")}
     seen, mean, squares = 0, np.zeros(()), np.zeros(())
     for part in _spread(abm.summarise, scheduler, workers, replicates, seed, **options):
         for name, column in columns.items():
@@ -100,7 +100,8 @@ def summarise(
         squares = squares + within + gap**2 * seen * size / (seen + size)
         mean, seen = mean + gap * size / (seen + size), seen + size
     order = np.argsort(np.concatenate(columns["replicates"]))
-    joined = {name: np.concatenate(column)[order] for name, column in columns.items()}
+    joined = {name: np.concatenate(columns[name])[order] for name in BY_REPLICATE}
+    joined["_turns"] = np.concatenate(columns["_turns"])
     sd = np.sqrt(squares / (seen - 1)) if seen > 1 else part.sd
     return replace(part, scenario=scenario, mean=mean, sd=sd, **joined)
 

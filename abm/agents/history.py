@@ -18,7 +18,7 @@ from abm.engine.people.scope import untraceable
 from abm.engine.seeds import choose_seed, whole_number
 from abm.errors import ScenarioError
 from abm.estimates import wilson
-from abm.results.result import Result
+from abm.results.actions import Acted, of_one
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 
 if TYPE_CHECKING:
@@ -98,12 +98,12 @@ def trace(
     initial = np.zeros(len(first), _ROW)
     initial["person"], initial["target"] = before + np.arange(len(first)) + 1, first
     rows = np.concatenate(parts)
-    left = carriers.remaining()
-    return History(replicate, end, rows, initial, names, left, scenario=scenario, seed=seed)
+    left, done = carriers.remaining(), of_one(run.course.diary, int)
+    return History(replicate, end, rows, initial, names, left, scenario=scenario, seed=seed, **done)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class History(Result):
+class History(Acted):
     """What happened to each person in one run, as `trace` returns it.
 
     People have their `unique_id` as agents. Vectors and reservoirs have no rows.

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +15,12 @@ from abm.agents.person import Person
 from abm.agents.roster import Roster
 from abm.engine.seeds import choose_seed, derive, whole_number
 from abm.errors import ScenarioError, quoted
+from abm.results.actions import Acted, of_one
 from abm.scenario.files import load
 from abm.scenario.scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROUNDING = 1e-9  # of a step: three steps of 0.1 reach 0.3
 
@@ -157,6 +161,24 @@ class EpidemicModel(mesa.Model):
     def n_events(self) -> int:
         """The events so far."""
         return int(self.roster.run.ledger["events"])
+
+    @property
+    def acted(self) -> np.ndarray:
+        """When each intervention first acted; inf if it has not yet."""
+        return self._done().acted
+
+    @property
+    def moved(self) -> np.ndarray:
+        """The people that each intervention has moved so far."""
+        return self._done().moved
+
+    def actions(self) -> "pd.DataFrame":
+        """Return a row for each turn of a trigger so far, as `abm.Runs.actions` does."""
+        return self._done().actions()
+
+    def _done(self) -> Acted:
+        done = of_one(self.roster.run.course.diary, int)
+        return Acted(scenario=self._epidemic, seed=self.seed, **done)
 
     def register_agent(self, agent: Any) -> None:
         """Register an agent. A person's `unique_id` is their id in `abm.trace`."""

@@ -84,6 +84,10 @@ class Tallies:
         """Turn [..., tally] into new infections of people [..., city]."""
         return self._total(tallies, self._of_people)
 
+    def reported(self) -> np.ndarray:
+        """Return the tallies [city, kind] that add up to `infections`."""
+        return np.arange(self.size).reshape(self.shape)[:, self._of_people]
+
     def vector_infections(self, tallies: np.ndarray) -> np.ndarray:
         """Turn [..., tally] into new infections of vectors [..., city]."""
         return self._total(tallies, self._of_vectors)

@@ -101,6 +101,13 @@ def _series_at(series: np.ndarray, start: int, time: float) -> float:
     return series[what] + share * (series[what + 1] - series[what])
 
 
+@inline
+def series_value(series: np.ndarray, start: int, time: float) -> float:
+    """Return the value at `time` of the series that is packed from `start`."""
+    period = series[start + 1]
+    return _series_at(series, start, time % period if period else time)
+
+
 @routine
 def value_at(
     term: Any, values: np.ndarray, addends: np.ndarray, series: np.ndarray, time: float
@@ -111,8 +118,7 @@ def value_at(
     if term.operation == op.TIME:
         return time
     if term.operation == op.SERIES:
-        period = series[term.left + 1]
-        return _series_at(series, int(term.left), time % period if period else time)
+        return series_value(series, int(term.left), time)
     return add_up(term, values, addends) if term.operation > op.CONSTANT else values[term.index]
 
 

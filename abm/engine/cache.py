@@ -18,7 +18,7 @@ import numba
 from llvmlite import binding
 
 _SEAL = 32  # bytes of SHA-256 before the code, so that a damaged file is never run
-_SOURCES = ("channels/**/*.py", "engine/**/*.py", "scenario/functions.py")
+_SOURCES = ("channels/**/*.py", "engine/**/*.py", "scenario/functions.py", "scenario/switches.py")
 
 
 def processor() -> tuple[str, str]:

@@ -9,6 +9,8 @@ from numba import types
 from abm.engine.jit import entry, inline, intrinsic, routine
 from abm.engine.vectors import Vectors
 
+FRACTION, COUNT, ARRIVAL = range(3)  # how a move is drawn
+
 
 @intrinsic
 def uniform(_: Any, stream: Any) -> Any:
@@ -126,36 +128,72 @@ def _log_factorial_ratio(above: float, under: float) -> float:
     return (under + 0.5) * math.log1p(gap / under) - gap * (minus_log(above) + 1) + series
 
 
-@entry
-def thin(streams: np.ndarray, sizes: np.ndarray, chance: float, taken: np.ndarray) -> None:
-    """Take each person in `sizes[run, group]` with `chance`, and count them in `taken`."""
-    for run in range(len(sizes)):
-        for group in range(sizes.shape[1]):
-            taken[run, group] = binomial(streams[run], sizes[run, group], chance)
+def conditional(shares: np.ndarray) -> np.ndarray:
+    """Return the chance of each place, for someone who is in none of those before it."""
+    return shares / np.maximum(shares[::-1].cumsum()[::-1], 1e-300)
 
 
-@entry
-def sample(
-    streams: np.ndarray, sizes: np.ndarray, count: float, taken: np.ndarray, half: np.ndarray
+@inline
+def _sample(
+    stream: Any, wanted: float, pool: np.ndarray, taken: np.ndarray, half: np.ndarray
 ) -> None:
-    """Take `count` people evenly from the groups `sizes[run]`, or all there are.
+    """Take people evenly from the groups of a pool, or all there are.
 
     Everyone tosses a coin. If heads are too many the search goes on among them, and otherwise
-    they are all taken and it goes on among the rest. `sizes` is used up; `half` is scratch.
+    they are all taken and it goes on among the rest.
     """
-    for run in range(len(sizes)):
-        stream, pool = streams[run], sizes[run]
-        wanted = np.floor(count + uniform(stream))
-        left = 1.0
-        while wanted > 0 and left > 0:
-            heads = 0.0
-            for group in range(len(pool)):
-                half[group] = binomial(stream, pool[group], 0.5)
-                heads += half[group]
-            left = 0.0
-            for group in range(len(pool)):
-                if heads <= wanted:
-                    taken[run, group] += half[group]
-                pool[group] = pool[group] - half[group] if heads <= wanted else half[group]
-                left += pool[group]
-            wanted -= heads if heads <= wanted else 0.0
+    left = 1.0
+    while wanted > 0 and left > 0:
+        heads = 0.0
+        for group in range(len(pool)):
+            half[group] = binomial(stream, pool[group], 0.5)
+            heads += half[group]
+        left = 0.0
+        for group in range(len(pool)):
+            if heads <= wanted:
+                taken[group] += half[group]
+            pool[group] = pool[group] - half[group] if heads <= wanted else half[group]
+            left += pool[group]
+        wanted -= heads if heads <= wanted else 0.0
+
+
+@routine
+def take(
+    stream: Any, kind: int, amount: float, pool: np.ndarray, taken: np.ndarray, half: np.ndarray
+) -> None:
+    """Draw a move into `taken`, which is 0. It uses up the `pool`, and `half` as scratch.
+
+    It takes a FRACTION or a COUNT of the people in the pool's groups. For an ARRIVAL, the pool is
+    of `conditional` chances. A number that is not whole is rounded up or down at random.
+    """
+    if kind == FRACTION:
+        for group in range(len(pool)):
+            taken[group] = binomial(stream, pool[group], amount)
+        return
+    wanted = np.floor(amount) + (uniform(stream) < amount - np.floor(amount))
+    if kind == ARRIVAL:
+        for group in range(len(pool)):
+            taken[group] = binomial(stream, wanted, pool[group])
+            wanted -= taken[group]
+        return
+    occupied = last = 0
+    for group in range(len(pool)):
+        occupied, last = (occupied + 1, group) if pool[group] else (occupied, last)
+    if occupied == 1:
+        taken[last] = min(wanted, pool[last])
+    else:
+        _sample(stream, wanted, pool, taken, half)
+
+
+@entry
+def take_each(
+    streams: np.ndarray,
+    kind: int,
+    amounts: np.ndarray,
+    pools: np.ndarray,
+    taken: np.ndarray,
+    half: np.ndarray,
+) -> None:
+    """Do as `take` does, in each run."""
+    for run in range(len(pools)):
+        take(streams[run], kind, amounts[run], pools[run], taken[run], half)

@@ -12,11 +12,13 @@ import numpy as np
 
 from abm.engine import ledger as book
 from abm.engine import periods, seeds
+from abm.engine.course import Course
 from abm.engine.jit import entry
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.ledger import Batch
 from abm.errors import OutOfEvents
 from abm.progress import Progress
+from abm.scenario.diary import Diary
 from abm.scenario.scenario import Scenario
 
 _MOST_RUNS, _MOST_CELLS = 8192, 4_000_000  # in one batch
@@ -73,16 +75,19 @@ class Ensemble:
             outputs=outputs, views=self.views, times=self.times, end=float(self.end)
         )
 
-    def _run(self, batch: Batch, first: int) -> None:
+    def _run(self, batch: Batch, first: int) -> Diary:
         replicates = first + np.arange(len(batch.ledgers))
         if self.people or self.scenario.traits:
             from abm.engine.people.run import run_batch
 
-            run_batch(self.scenario, batch, self.seed, replicates, self.stop_extinct)
+            diary = run_batch(self.scenario, batch, self.seed, replicates, self.stop_extinct)
         else:
-            periods.run_batch(self._kernels, batch, self.seed, replicates, self.stop_extinct)
+            course = Course(self._kernels, batch, self.seed, replicates, shared=True)
+            course.run(batch, self.stop_extinct)
+            diary = course.diary
         if self.stop_extinct and self.method != "averaged":  # that kernel fills them as it goes
             _fill_stopped(batch)
+        return diary
 
     def run(
         self,
@@ -92,13 +97,13 @@ class Ensemble:
         workers: int,
         progress: Progress | None = None,
         budget: float = math.inf,
-    ) -> Iterator[Batch]:
-        """Run `batches`, which number their replicates in turn, and yield them in order.
+    ) -> Iterator[tuple[Batch, Diary]]:
+        """Run `batches`, which number their replicates in turn, and yield them with their diaries.
 
         This thread only waits, so that Ctrl-C reaches it; it then asks the kernels to give up.
         It does so too, with `OutOfEvents`, once the runs together are past a `budget` of events.
         """
-        pending: deque[tuple[Batch, Future[None]]] = deque()
+        pending: deque[tuple[Batch, Future[Diary]]] = deque()
         started = finished = spent = 0
         budget = math.inf if self.method == "leap" else budget  # a leap's events cost nothing
 
@@ -120,18 +125,19 @@ class Ensemble:
                 while not wait([pending[0][1]], timeout=0.1).done:
                     look()
                 batch, future = pending.popleft()
-                future.result()
+                diary = future.result()
                 finished += len(batch.ledgers)
                 spent += int(batch.ledgers["events"].sum())
                 look()
-                yield batch
+                yield batch, diary
         finally:
             for batch, _ in pending:
                 batch.cancelled[0] = 1
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _done(self, work: tuple[Batch, Future[None]]) -> float:
+    def _done(self, work: tuple[Batch, Future[Diary]]) -> float:
         ledgers = work[0].ledgers
         if work[1].done() or not self.end:
             return len(ledgers)
-        return float(np.where(ledgers["status"], 1, ledgers["time"] / self.end).sum())
+        stopped = ledgers["status"] % book.HELD == book.STOPPED
+        return float(np.where(stopped, 1, ledgers["time"] / self.end).sum())

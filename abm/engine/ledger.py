@@ -6,7 +6,8 @@ import numpy as np
 
 from abm.engine.jit import entry, inline
 
-GOING, STOPPED, FAULTY = range(3)
+# A kernel hands back a PAUSED run for other parameters, and passes over one that has HELD added.
+GOING, STOPPED, FAULTY, PAUSED, HELD = range(5)
 
 LEDGER = np.dtype(
     [

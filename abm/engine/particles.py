@@ -61,6 +61,9 @@ def advance(
     if frozen and scenario.traits:
         scenario = scenario.without("individuals")
     require_method(method, scenario)
+    if frozen or np.any(start):
+        what = "runs among frozen susceptibles" if frozen else "runs that are resumed from counts"
+        scenario.require_timed(what, "Simulate whole runs, or leave it out.", sizes=False)
     rows: Any = counts
     if not isinstance(counts, Census):
         rows = np.atleast_2d(counts)
@@ -89,7 +92,7 @@ def advance(
     totals = np.empty((len(rows), tallies.size), dtype=np.int64)
     ledgers, done = np.empty(len(rows), book.LEDGER), 0
     batches = map(prepare, range(0, len(rows), size))
-    for batch in ensemble.run(batches, first_replicate, len(rows), workers, progress):
+    for batch, _ in ensemble.run(batches, first_replicate, len(rows), workers, progress):
         part = slice(done, done := done + len(batch.ledgers))
         totals[part], ledgers[part] = batch.tallies, batch.ledgers
         if isinstance(batch.counts, Census):

@@ -1,19 +1,15 @@
-"""Take runs through a scenario's periods: choose each one's kernel, and apply its moves.
-
-A period starts afresh from the counts, with streams of its own, so interventions need nothing
-from the kernels.
-"""
+"""Choose the kernel for each set of parameter values, and keep the books outside the kernels."""
 
 import functools
 import math
 import threading
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from abm.channels.table import NOBODY, Channels, Tallies, build_channels, causes
-from abm.engine import arithmetic, draws, seeds
+from abm.engine import arithmetic, seeds
 from abm.engine import ledger as book
 from abm.engine.averaged.census import Census
 from abm.engine.jit import entry
@@ -21,9 +17,10 @@ from abm.engine.lanes.driver import LaneKernel
 from abm.engine.lanes.loop import fits
 from abm.engine.ledger import Batch
 from abm.engine.tree.driver import TreeKernel
+from abm.engine.triggers.layout import Plan
 from abm.errors import RateError
 from abm.scenario.disease import Rule
-from abm.scenario.interventions import Move, Period
+from abm.scenario.interventions import Active, Period
 from abm.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -40,20 +37,26 @@ class Kernels:
 
     def __init__(self, scenario: Scenario, method: str, frozen: bool, cases: np.ndarray) -> None:
         self.scenario, self._method, self._frozen, self._cases = scenario, method, frozen, cases
-        scenario.require_timed("the engine", "Solve the ODE.")
-        for move in (move for item in scenario.interventions for move in item.moves):
-            if move.size or move.arrives or move.leaves:
-                raise RateError(f"{scenario.source}: the engine cannot make the move {move.name}.")
-        self._built = functools.lru_cache(maxsize=32)(self._build)
+        self._built = functools.lru_cache(256 if scenario.strata.size < 1000 else 32)(self._build)
+        self._wirings: WeakKeyDictionary[Any, dict[str, np.ndarray]] = WeakKeyDictionary()
+        self._threads = threading.local()
 
     def during(self, period: Period) -> Any:
-        """Return the kernel for a period."""
-        with _building:
-            return self._built(period.active)
+        """Return the kernel for a period in which no trigger is in force."""
+        return self.under(period.active)
 
-    def _build(self, active: tuple[int, ...]) -> "Kernel":
+    def under(self, active: tuple[Active, ...]) -> Any:
+        """Return the kernel for the values of some interventions."""
+        with _building:
+            return self._built(active)
+
+    def channels(self, active: tuple[Active, ...]) -> Channels:
+        """Build the channels for the values of some interventions."""
         values = self.scenario.values_during(active)
-        channels = build_channels(self.scenario, values, self._frozen, self._cases)
+        return build_channels(self.scenario, values, self._frozen, self._cases)
+
+    def _build(self, active: tuple[Active, ...]) -> "Kernel":
+        channels = self.channels(active)
         if self._method == "leap":
             from abm.engine.leap import LeapKernel
 
@@ -63,6 +66,27 @@ class Kernels:
 
             return AveragedKernel(channels, self.scenario)
         return choose_kernel(channels)
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """The scenario's triggers, as arrays."""
+        return Plan(self.scenario)
+
+    def wiring(self, kernel: Any) -> dict[str, np.ndarray]:
+        """Return what joins the triggers to a kernel."""
+        from abm.engine.triggers.wiring import wire
+
+        with _building:
+            if kernel not in self._wirings:
+                pools = getattr(kernel, "pools", None)
+                self._wirings[kernel] = wire(self.plan, kernel.channels, pools)
+            return self._wirings[kernel]
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """Return the boxes that this thread has found for the triggers."""
+        if not hasattr(self._threads, "memory"):
+            self._threads.memory = self.plan.memory()
+        return self._threads.memory
 
 
 def choose_kernel(channels: Channels) -> LaneKernel | TreeKernel:
@@ -133,72 +157,12 @@ def note_moves(
     _note_changes(batch.ledgers, *changes)
 
 
-def draw_move(move: Move, counts: np.ndarray, streams: np.ndarray) -> np.ndarray:
-    """Return how many people [run, stratum of the move] a move takes."""
-    sizes = np.ascontiguousarray(counts[:, move.source])
-    taken = np.zeros_like(sizes)
-    if move.fraction is not None:
-        draws.thin(streams, sizes, move.fraction, taken)
-    else:
-        draws.sample(streams, sizes, float(move.count or 0), taken, np.zeros(len(move.source)))
-    return taken
-
-
-def enter(
-    kernels: Kernels, period: Period, batch: Batch, seed: int, replicates: np.ndarray
-) -> Iterator[tuple[Move, np.ndarray]]:
-    """Start a period for the runs that are going, yielding each move once it is applied."""
-    scenario, ledgers = kernels.scenario, batch.ledgers
-    batch.streams[:] = seeds.streams(seed, replicates, "events", period.number)
-    # A run that starts from a later state has met this period's moves already.
-    due = (ledgers["status"] == book.GOING) & (
-        (ledgers["time"] < period.start) | (not period.number)
-    )
-    due &= ledgers["time"] <= period.start
-    ledgers["time"][due] = period.start
-    census = batch.counts if isinstance(batch.counts, Census) else None
-    if census:
-        streams = seeds.streams(seed, replicates, "places", period.number)
-        census.scatter(scenario.strata, kernels.during(period).pools, period.moves, streams, due)
-    for number, whole in enumerate(period.moves):
-        move = census.narrow(whole) if census else whole
-        streams = seeds.streams(seed, replicates, "move", period.number, number)
-        taken = draw_move(move, batch.counts, streams) * due[:, None]
-        batch.counts[:, move.source] -= taken
-        batch.counts[:, move.target] += taken
-        note_moves(scenario, batch, move.source, move.target, taken)
-        yield move, taken
-
-
 def apply_limits(scenario: Scenario, period: Period, ledgers: np.ndarray, extinct: bool) -> None:
     """Stop the runs that are at a limit. With `extinct`, 0 is one once no case can be imported."""
     if extinct and scenario.infected and period.start >= scenario.last_import:
         ledgers["low"] = 0
     outside = (ledgers["infected"] <= ledgers["low"]) | (ledgers["cases"] >= ledgers["high"])
     ledgers["status"][outside & (ledgers["status"] == book.GOING)] = book.STOPPED
-
-
-def run_batch(
-    kernels: Kernels, batch: Batch, seed: int, replicates: np.ndarray, stop_extinct: bool
-) -> None:
-    """Take a batch through every period up to its end."""
-    scenario, ledgers = kernels.scenario, batch.ledgers
-    for period in scenario.periods():
-        if period.start > batch.end or batch.cancelled[0]:
-            break
-        for _ in enter(kernels, period, batch, seed, replicates):
-            pass
-        apply_limits(scenario, period, ledgers, stop_extinct)
-        later = (ledgers["status"] == book.GOING) & (ledgers["time"] >= period.end)
-        ledgers["status"][later] = book.STOPPED
-        kernel = kernels.during(period)
-        times = batch.times[: np.searchsorted(batch.times, period.end)]
-        kernel.run(batch._replace(times=times, end=min(batch.end, np.nextafter(period.end, 0))))
-        ledgers["status"][later] = book.GOING
-        for run in np.flatnonzero(ledgers["status"] == book.FAULTY)[:1]:
-            raise fault(scenario, kernel.channels, batch, run, seed, replicates[run])
-        if not (ledgers["status"] == book.GOING).any():
-            break
 
 
 def fault(

@@ -1,6 +1,7 @@
 """One replicate, taken a block of events at a time. It is the history that a batch draws."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ import numpy as np
 from abm.channels.table import CHANNEL, NOBODY, Channels, causes
 from abm.engine import ledger as book
 from abm.engine import periods
+from abm.engine.course import Course
 from abm.engine.ledger import Batch
-from abm.scenario.interventions import Move
+from abm.engine.triggers import boxes, turns
+from abm.engine.triggers.layout import Watch
+from abm.scenario.moves import Move
 from abm.scenario.scenario import Scenario
 
 BLOCK = 1 << 15
@@ -49,18 +53,18 @@ class Run:
         self.ledger = self.batch.ledgers[0]
         self._stop_extinct = stop_extinct
         self._kernels = periods.kernels_for(scenario, method, cases=self.batch.cases)
+        self.course = Course(self._kernels, self.batch, seed, np.array([replicate]), shared=False)
         self._periods = scenario.periods()
         self._period = next(self._periods)
         while self._period.end <= self.ledger["time"]:
             self._period = next(self._periods)
-        self._moves: Iterator[tuple[Move, np.ndarray]] | None = self._enter()
+        self._moves: Iterator[tuple[Move, np.ndarray]] | None
+        self._moves = self.course.enter(self._period, self.batch)
         self._stepper: Any = None
+        self._watch: Watch | None = None
+        self._responding = False  # in the middle of a moment at which triggers are due
         self._log = np.empty(BLOCK, book.EVENT)
         self.channels: Channels = self._kernels.during(self._period).channels
-
-    def _enter(self) -> Iterator[tuple[Move, np.ndarray]]:
-        ids = np.array([self.replicate])
-        return periods.enter(self._kernels, self._period, self.batch, self.seed, ids)
 
     @property
     def counts(self) -> np.ndarray:
@@ -82,7 +86,11 @@ class Run:
                 periods.apply_limits(
                     self.scenario, self._period, self.batch.ledgers, self._stop_extinct
                 )
-                self._stepper = self._start(self._kernels.during(self._period))
+                self._start()
+                continue
+            if self._responding:
+                if (block := self._respond()) is not None:
+                    yield block
                 continue
             stop = min(until, float(np.nextafter(self._period.end, 0)))
             logged, arrived = self._advance(stop, self._log[:most])
@@ -91,30 +99,51 @@ class Run:
             elif self.batch.cancelled[0]:
                 return
             elif arrived and self.ledger["status"] == book.GOING:
+                if self._watch and self._watch.runs["due"][0] <= stop:
+                    self._responding = True
+                    continue
                 if until < self._period.end:
                     return
+                self._stepper.leave()
                 self._period, self._stepper = next(self._periods), None
-                self._moves = self._enter()
+                self._moves = self.course.enter(self._period, self.batch)
         if self.ledger["status"] == book.FAULTY:
-            raise periods.fault(
-                self.scenario, self.channels, self.batch, 0, self.seed, self.replicate
-            )
+            raise self.course.fault(self._period, self.batch, 0)
 
-    def _start(self, kernel: Any) -> Any:
-        stepper = kernel.start(self.batch)
-        self.channels, self.batch = kernel.channels, stepper.batch
-        return stepper
+    def _start(self) -> None:
+        """Begin afresh from the counts, in the kernel for the interventions that are in force."""
+        ((kernel, runs),) = self.course.groups(self._period, np.zeros(1, dtype=np.int64))
+        self.course.place(self.batch, kernel, runs)
+        self._watch = self.course.watch(kernel)
+        self._stepper = kernel.start(self.batch, self._watch)
+        self.channels, self.batch = kernel.channels, self._stepper.batch
 
     def _advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
         return self._stepper.advance(stop, log)
 
+    def _respond(self) -> Block | None:
+        """Take the next turn of a trigger, and return its move if it has one."""
+        assert self._watch
+        watch, switch = self._watch, self._stepper.respond()
+        if switch == turns.NONE:
+            self._responding = False
+            if self.ledger["status"] == book.PAUSED:
+                self.ledger["status"] = book.GOING
+                self._start()
+            return None
+        if (move := self._kernels.plan.moves[switch]) is None:
+            return None
+        entries = watch.entries[watch.first_entry[switch] : watch.first_entry[switch + 1]]
+        move = replace(move, source=entries["source"], target=entries["target"])
+        return self._move_block(move, watch.work[:1, : len(entries)])
+
     def _move_block(self, move: Move, taken: np.ndarray) -> Block:
         table = np.zeros(len(move.source), CHANNEL)
         table["source"], table["target"] = move.source, move.target
-        table["slot"] = move.source
-        table["infection"] = move.infection
+        table["slot"] = np.maximum(move.source, 0)
+        table["infection"], table["newborn"] = move.infection, move.arrives
         log = np.empty(int(taken.sum()), book.EVENT)
-        log["time"] = self._period.start
+        log["time"] = self.ledger["time"]
         log["channel"] = np.repeat(np.arange(len(table)), taken[0].astype(np.int64))
         return Block(log, table, move)
 
@@ -126,6 +155,8 @@ class Run:
         for stratum, change in ((source, -1), (target, 1)):
             if self._stepper is None and stratum != NOBODY:
                 self.counts[stratum] += change
+        if self._watch and self._stepper is not None:
+            boxes.note_shift(self._watch, source, target, float(time))
         ends = np.array([source]), np.array([target])
         periods.note_moves(self.scenario, self.batch, *ends, np.ones((1, 1)))
 

@@ -46,4 +46,4 @@ class Acted(Result):
 def of_one(diary: Diary, kind: type = float) -> dict[str, Any]:
     """Return the fields of `Acted` from the diary of one run, whose people are of a `kind`."""
     acted, moved = diary.acted[0].copy(), diary.moved[0].astype(kind)
-    return {"acted": acted, "moved": moved, "_turns": diary.turns()}
+    return {"acted": acted, "moved": moved, "_turns": diary.turns.copy()}

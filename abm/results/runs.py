@@ -12,7 +12,7 @@ from abm.errors import ScenarioError, unknown
 from abm.estimates import student_half_width
 from abm.methods import labelled_method
 from abm.results import archive
-from abm.results.result import Result
+from abm.results.actions import Acted
 from abm.spreadsheet import write_csv
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ OUTCOMES = (
     "peak",
     "final_size",
 )
+BY_REPLICATE = ("replicates", *OUTCOMES, "acted", "moved")
 
 
 def tidy(axes: dict[str, Any], **values: np.ndarray) -> "pd.DataFrame":
@@ -47,7 +48,7 @@ def tidy(axes: dict[str, Any], **values: np.ndarray) -> "pd.DataFrame":
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Outcomes(Result):
+class Outcomes(Acted):
     """How an ensemble was made, and what became of each replicate.
 
     Attributes:
@@ -233,6 +234,8 @@ class Runs(Outcomes):
         """Save everything, with the scenario, in one file for `abm.load_runs`."""
         arrays = {name: getattr(self, name) for name in ("times", "replicates", *OUTCOMES)}
         arrays |= {} if self._stopped_at is None else {"stopped_at": self._stopped_at}
+        if self.scenario.interventions:
+            arrays |= {"acted": self.acted, "moved": self.moved, "turns": self._turns}
         made = self.provenance | ({"notes": self.notes} if self.notes else {})
         archive.save(path, self.scenario, made, arrays | self._arrays)
 
@@ -246,7 +249,7 @@ class Runs(Outcomes):
         }
         joined = {
             name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("replicates", *OUTCOMES)
+            for name in (*BY_REPLICATE, "_turns")
         }
         if len(made) > 1 or len(np.unique(joined["replicates"])) < len(joined["replicates"]):
             raise ScenarioError("these runs overlap or were made differently. Keep them apart.")
@@ -272,5 +275,9 @@ def load_runs(path: str | os.PathLike[str]) -> Runs:
         fields |= {name: arrays.pop(name) for name in ("times", "replicates", *OUTCOMES)}
     except KeyError as error:
         raise ScenarioError(f"{path}: {error} is missing. Save the runs again.") from None
+    # The first release did not record what interventions did.
+    shape = (len(fields["replicates"]), len(scenario.interventions))
+    fields |= {name: arrays.pop(name, np.full(shape, np.nan)) for name in ("acted", "moved")}
+    fields |= {"_turns": arrays.pop("turns")} if "turns" in arrays else {}
     stopped_at, fields["notes"] = arrays.pop("stopped_at", None), tuple(made.get("notes", ()))
     return Runs(scenario=scenario, _arrays=arrays, _stopped_at=stopped_at, **fields)

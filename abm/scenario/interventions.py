@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,11 +57,6 @@ class Intervention:
     def after(self, time: float, turns: float) -> float:
         """Return the time some turns later, as it would be typed: 3 x 0.1 is 0.3, not past it."""
         return float(f"{time + turns * self.every:.15g}") if turns else time
-
-    def city(self, group: int) -> int | None:
-        """Return the city that one of a trigger's groups is, if each city acts on itself."""
-        trigger = self.trigger
-        return trigger.gauge.groups[group][0] if trigger and trigger.each_city else None
 
 
 @dataclass(frozen=True)
@@ -156,14 +151,14 @@ class Switches:
     """
 
     def __init__(self, interventions: Sequence[Intervention]) -> None:
-        self._interventions = interventions
         self.triggers = {n: item.trigger for n, item in enumerate(interventions) if item.trigger}
         rules = []
         for number, trigger in self.triggers.items():
             item = interventions[number]
             times = item.at, item.until, trigger.delay, trigger.lasts, item.every, item.repeat
             kind = bool(item.moves), bool(trigger.release)
-            rules += [(*times, number, group, *kind) for group in range(len(trigger.gauge.groups))]
+            for group, cities in enumerate(trigger.gauge.groups):
+                rules.append((*times, number, group, cities[0] if trigger.each_city else -1, *kind))
         self.rules = np.array(rules, switches.RULE)
         ways = [{(o.name, o.multiply) for o in item.overrides} for item in interventions]
         self.ordered = any(
@@ -176,16 +171,17 @@ class Switches:
     def __len__(self) -> int:
         return len(self.rules)
 
-    def in_force(self, period: Period, states: np.ndarray) -> tuple[Active, ...]:
-        """Return what applies in a period with the switches in `states`, for `values_during`."""
-        on = states["phase"] == switches.ACTIVE
+    def in_force(
+        self, period: Period, states: np.ndarray, ignored: Any = np.False_
+    ) -> tuple[Active, ...]:
+        """Return what applies in a period, for `values_during`, unless a switch is `ignored`."""
+        on = (states["phase"] == switches.ACTIVE) & ~ignored
         starts = states["start"][on] if self.ordered else np.full(on.sum(), math.inf)
-        rules = self.rules[on]
-        started = zip(starts.tolist(), rules["intervention"].tolist(), rules["group"], strict=True)
-        timed = zip(period.since, period.active, itertools.repeat(0))
+        numbers, cities = (self.rules[name][on].tolist() for name in ("intervention", "city"))
+        started = zip(starts.tolist(), numbers, cities, strict=True)
+        timed = zip(period.since, period.active, itertools.repeat(-1))
         found: list[Active] = []
         for number, own in itertools.groupby(sorted([*timed, *started]), lambda entry: entry[1]):
-            cities = [self._interventions[number].city(group) for _, _, group in own]
-            named = tuple(sorted(city for city in cities if city is not None))
+            named = tuple(sorted(city for _, _, city in own if city >= 0))
             found.append((number, named) if named else number)
         return tuple(found)

@@ -13,6 +13,7 @@ from abm.scenario.gauges import Gauge, Groups
 from abm.scenario.strata import Strata
 
 OUTSIDE = -1  # the source of those who arrive, and the target of those who leave
+TOLERATED = 1e-9  # by which a size may be out of its range, for rounding
 
 
 class Size(NamedTuple):
@@ -23,6 +24,11 @@ class Size(NamedTuple):
     node: ex.Expression
     gauge: Gauge
     group: int
+
+    @property
+    def most(self) -> float:
+        """The largest value that can be used."""
+        return 1.0 if self.key == "fraction" else limits.PEOPLE / self.gauge.scale
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class Move:
         """Whether `sized` needs the totals."""
         return bool(self.size and self.size.gauge.counts)
 
-    def sized(self, time: Any, totals: Any = None, needed: Any = True) -> "Move":
+    def sized(self, time: float, totals: Any = None, needed: Any = True) -> "Move":
         """Return the move as it is made at `time`, when its gauge's rows add up to `totals`.
 
         With arrays by run, its size is one too. That is 0 where it is not `needed`, as when there
@@ -69,20 +75,25 @@ class Move:
         """
         if self.size is None:
             return self
-        key, text, node, gauge, group = self.size
-        value = np.where(needed, gauge.value(node, totals, group, time), 0.0)
-        most = 1.0 if key == "fraction" else limits.PEOPLE / gauge.scale
-        if (wrong := ~((value >= -1e-9) & (value <= most + 1e-9))).any():
-            fix = "from 0 to 1, as with min(1, max(0, ...))"
-            fix = fix if key == "fraction" else "finite and at 0 or more, as with max(0, ...)"
-            where = gauge.groups[group]
-            city = f" in {gauge.strata.cities[where[0]]}" if len(gauge.groups) > 1 else ""
-            raise RateError(
-                f"interventions #{self.number + 1}: {key}: {quoted(text)} is {value[wrong][0]:.4g}"
-                f"{city} at t = {np.broadcast_to(time, value.shape)[wrong][0]:.5g}. Keep it {fix}."
-            )
+        key, _, node, gauge, group = self.size
+        value, most = np.where(needed, gauge.value(node, totals, group, time), 0.0), self.size.most
+        for wrong in value[~((value >= -TOLERATED) & (value <= most + TOLERATED))][:1]:
+            raise self.fault(wrong, time)
         value = value.clip(0, most) * (gauge.scale if key == "count" else 1)
-        return replace(self, size=None, **{key: value if value.ndim else float(value)})
+        found: dict[str, Any] = {key: value if value.ndim else float(value)}
+        return replace(self, size=None, **found)
+
+    def fault(self, value: float, time: float, run: str = "") -> RateError:
+        """Return the error for a `size` whose value cannot be used."""
+        assert self.size
+        key, text, _, gauge, group = self.size
+        fix = "from 0 to 1, as with min(1, max(0, ...))"
+        fix = fix if key == "fraction" else "finite and at 0 or more, as with max(0, ...)"
+        city = f" in {gauge.strata.cities[gauge.groups[group][0]]}" * (len(gauge.groups) > 1)
+        return RateError(
+            f"interventions #{self.number + 1}: {key}: {quoted(text)} is {value:.4g}{city} at "
+            f"t = {time:.5g}{run}. Keep it {fix}."
+        )
 
 
 def lay_out(

@@ -411,10 +411,10 @@ class Scenario:
         overrides = interventions.overrides(self.interventions, active)
         return self.parameters.resolve([*first, *overrides]) if overrides or first else self.values
 
-    def require_timed(self, what: str, fix: str) -> None:
-        """Refuse, for `what`, interventions that respond to counts in their time or their size."""
+    def require_timed(self, what: str, fix: str, sizes: bool = True) -> None:
+        """Refuse triggers, which `what` cannot follow, and any `sizes` that read counts."""
         for number, item in enumerate(self.interventions):
-            if item.trigger or any(move.reads_counts for move in item.moves):
+            if item.trigger or (sizes and any(move.reads_counts for move in item.moves)):
                 keys = "`when` or `release`" if item.trigger else "a size that reads counts"
                 raise ScenarioError(
                     f"{self.source}: interventions #{number + 1} has {keys}, which {what} cannot "

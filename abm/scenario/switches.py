@@ -15,7 +15,8 @@ NOTHING, WHEN, RELEASE = range(-1, 2)  # the comparison that a switch watches
 
 RULE = np.dtype(
     [(name, "f8") for name in ("at", "until", "delay", "lasts", "every", "turns")]
-    + [("intervention", "i4"), ("group", "i4"), ("moves", "?"), ("releases", "?")],
+    + [(name, "i4") for name in ("intervention", "group", "city")]  # -1 unless each acts alone
+    + [("moves", "?"), ("releases", "?")],
     align=True,
 )
 # `due` is when it next acts or is undone, if that is known.

@@ -9,7 +9,7 @@ import numpy as np
 from abm import Scenario, ScenarioError
 from abm.errors import at
 from abm.scenario import switches
-from abm.scenario.diary import Diary
+from abm.scenario.diary import TURN, Diary
 from abm.scenario.gauges import Comparison, Gauge
 from abm.scenario.interventions import Active, Period
 from abm.scenario.moves import Move
@@ -19,7 +19,6 @@ from odecheck.ode.crossing import first_crossing
 # fail by this share before it can hold anew, and a `release` at the same level to hold by twice it.
 _CLEARLY = 1e-9
 _BRIEF, _MOST_BRIEF = 1e-6, 20  # of the duration, between turns that chatter; and how many
-_ONLY = np.zeros(1, dtype=int)  # the run
 
 
 class Responses:
@@ -29,7 +28,8 @@ class Responses:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self.diary = scenario, Diary(scenario, 1)
+        self._scenario, self.diary = scenario, Diary(1, len(scenario.interventions))
+        self._latest: dict[int, int] = {}  # each switch's last turn
         self._rules = scenario.switches.rules
         self._states = np.array([switches.FRESH] * len(self._rules), switches.STATE)
         tables = self._states.view(np.recarray), self._rules.view(np.recarray)
@@ -71,10 +71,10 @@ class Responses:
     def enter(self, period: Period, state: np.ndarray) -> np.ndarray:
         """Return the state after a period's own moves."""
         for number in period.active:
-            self.diary.note(number, _ONLY, period.start)
+            self.diary.note(number, 0, period.start)
         for move in period.moves:
             state, moved = self._moved(state, move, period.start)
-            self.diary.note(move.number, _ONLY, period.start, moved)
+            self.diary.note(move.number, 0, period.start, moved)
         return state
 
     def act(self, state: np.ndarray, time: float) -> np.ndarray:
@@ -114,7 +114,7 @@ class Responses:
         own, rule = self._records[switch]
         item, moved = self._scenario.interventions[rule.intervention], 0.0
         if own.phase == switches.ACTIVE:
-            self.diary.end(switch, _ONLY, time)
+            self.diary.turns["end"][self._latest[switch]] = time
         else:
             if own.phase == switches.PENDING:
                 self._refuse_chatter(switch, time)
@@ -125,7 +125,11 @@ class Responses:
                 totals = gauge.rows(rule.group) @ self._read(state)
                 level = _margin(gauge, release, totals, rule.group, -_CLEARLY) < 0 and self._crossed
                 self._ease[switch] = -2 * _CLEARLY if level else 0.0
-            self.diary.begin(switch, _ONLY, time, moved)
+            self.diary.note(rule.intervention, 0, time, moved)
+            end = time if item.moves else math.inf
+            row = np.array([(0, rule.intervention, rule.city, time, end, moved)], TURN)
+            self._latest[switch] = len(self.diary.turns)
+            self.diary.turns = np.concatenate([self.diary.turns, row], dtype=TURN)
         switches.turn(own, rule)
         return state
 

@@ -16,7 +16,9 @@ from abm.engine.people.scope import require_trackable
 from abm.engine.run import BLOCK, Block, Run
 from abm.engine.tree import driver
 from abm.engine.tree.layout import Tree
-from abm.scenario.interventions import Move
+from abm.engine.triggers.layout import Watch
+from abm.scenario.diary import Diary
+from abm.scenario.moves import Move
 from abm.scenario.scenario import Scenario
 
 # Who an event happened to, as ids and as rows; NOBODY where there is no such person. An
@@ -89,14 +91,16 @@ def _advance_with_traits(
     stop: float,
     log: np.ndarray,
     trail: np.ndarray,
+    watch: Watch | None,
 ) -> tuple[int, bool]:
     """Go an event at a time, since who was picked changes the rates."""
     for event in range(len(log)):
         if membership.cramped(people):
             return event, False
-        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, log[event : event + 1])
+        one = log[event : event + 1]
+        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, one, watch)
         if logged:
-            _follow(people, tracer, table, log[event : event + 1], trail[event : event + 1])
+            _follow(people, tracer, table, one, trail[event : event + 1])
             path = table[log[event].channel]
             _share_traits(tree, people, np.int64(path.source))
             _share_traits(tree, people, np.int64(path.target))
@@ -142,6 +146,9 @@ class TrackedRun(Run):
                     )
                     if done < size:
                         self._make_room()
+            if block.move and self.scenario.traits and self._stepper is not None:
+                for stratum in np.unique([block.table["source"], block.table["target"]]).tolist():
+                    _share_traits(self._stepper.tree, self.people, stratum)
             yield block, trail
 
     def change(self, row: int, target: int, time: float) -> int:
@@ -163,27 +170,26 @@ class TrackedRun(Run):
 
     def _move_block(self, move: Move, taken: np.ndarray) -> Block:
         """Move vectors and reservoirs in bulk: no events, and the numbers as the weights."""
-        if self.scenario.strata.people[move.source].all():
+        if self.scenario.strata.people[np.maximum(move.source, move.target)].all():
             return super()._move_block(move, taken)
         table = np.zeros(len(move.source), CHANNEL)
         table["source"], table["target"], table["weight"] = move.source, move.target, taken[0]
-        self.people.slots[move.source] -= taken[0]
-        self.people.slots[move.target] += taken[0]
+        self.people.slots[move.source] -= taken[0] * (not move.arrives)
+        self.people.slots[move.target] += taken[0] * (not move.leaves)
         return Block(np.zeros(0, book.EVENT), table, move)
 
-    def _start(self, kernel: Any) -> Any:
-        stepper = super()._start(kernel)
+    def _start(self) -> None:
+        super()._start()
         self._tracer = infectors.tracer(self.channels, True) if self._traced else self._idle
         if self.scenario.traits:
-            stepper.tree.values[: len(self.people.slots)] = self.people.slots
-        return stepper
+            self._stepper.tree.values[: len(self.people.slots)] = self.people.slots
 
     def _advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
         if not self.scenario.traits:
             return super()._advance(stop, log)
         tree, table = self._stepper.tree, self.channels.table
         logged, arrived = _advance_with_traits(
-            tree, self.batch, self.people, self._tracer, table, stop, log, self._trail
+            tree, self.batch, self.people, self._tracer, table, stop, log, self._trail, self._watch
         )
         if not arrived and not logged:
             self._make_room()
@@ -192,8 +198,9 @@ class TrackedRun(Run):
 
 def run_batch(
     scenario: Scenario, batch: Batch, seed: int, replicates: np.ndarray, stop_extinct: bool
-) -> None:
+) -> Diary:
     """Take a batch to its end a run at a time, recording the people who are counted."""
+    diaries = []
     for number, replicate in enumerate(replicates.tolist()):
         own = batch._replace(
             **{name: getattr(batch, name)[number : number + 1] for name in Batch._fields[:5]}
@@ -202,9 +209,11 @@ def run_batch(
         for output, time in enumerate([*batch.times.tolist(), batch.end]):
             for _ in run.trails(time):
                 if batch.cancelled[0]:
-                    return
+                    return run.course.diary
             own.counts[0] = run.head_counts
             if run.ledger["status"] != book.GOING or output == len(batch.times):
                 break
             book.record(own.outputs[0, output], batch.views, own.counts[0], own.tallies[0])
             run.ledger["output"] += 1
+        diaries.append(run.course.diary)
+    return Diary.join(diaries)

@@ -119,8 +119,9 @@ def test_processes_share_the_cache_beside_a_folder_named_coverage(tmp_path):
     (tmp_path / "coverage").mkdir()
     code = (
         "import numpy as np; from abm.engine import draws, seeds; out = np.zeros((1, 1)); "
-        "draws.thin(seeds.streams(1, np.arange(1)), out + 1e6, 0.5, out); import coverage; "
-        "print(out[0, 0], sum(draws.thin.stats.cache_hits.values()))"
+        "draws.take_each(seeds.streams(1, np.arange(1)), 0, out[0] + 0.5, out + 1e6, out, out[0]); "
+        "import coverage; "
+        "print(out[0, 0], sum(draws.take_each.stats.cache_hits.values()))"
     )
     package = str(Path(abm.__file__).parents[1])
     environment = os.environ | {"FADEOUT_CACHE": str(tmp_path / "cache"), "PYTHONPATH": package}

@@ -29,18 +29,23 @@ def test_the_generator_is_xoshiro256_plus_and_the_logarithm_is_accurate():
     assert stats.pearsonr(out[1:, 0], out[:-1, 0]).pvalue > SIGNIFICANCE
 
 
+def take(kind, amount, pools, taken):
+    streams, amounts = seeds.streams(1, np.arange(len(taken))), np.full(len(taken), amount)
+    draws.take_each(streams, kind, amounts, pools, taken, np.zeros(3))
+
+
 @pytest.mark.parametrize(
     ("trials", "chance"), [(7, 0.3), (25, 0.5), (400, 0.9), (2.0**45, 1e-12), (1e5, 3e-5)]
 )
 def test_binomial_draws(trials, chance):
     taken = np.zeros((200_000, 1))
-    draws.thin(seeds.streams(1, np.arange(len(taken))), taken + trials, chance, taken)
+    take(draws.FRACTION, chance, taken + trials, taken)
     law = stats.binom(trials, chance) if trials < 1e9 else stats.poisson(trials * chance)
     assert p_value(taken[:, 0], table(law, 400)) > SIGNIFICANCE
 
 
 def test_samples_are_hypergeometric():
     sizes, taken = np.tile([30.0, 5.0, 65.0], (50_000, 1)), np.zeros((50_000, 3))
-    draws.sample(seeds.streams(1, np.arange(len(taken))), sizes, 41.0, taken, np.zeros(3))
+    take(draws.COUNT, 41.0, sizes, taken)
     assert (taken.sum(axis=1) == 41).all()
     assert p_value(taken[:, 0], table(stats.hypergeom(100, 30, 41), 30)) > SIGNIFICANCE
