@@ -72,6 +72,7 @@ class Course:
     def enter(self, period: Period, batch: Batch) -> Iterator[tuple[Move, np.ndarray]]:
         """Start a period for the runs that are going, yielding each move once it is applied."""
         ledgers = batch.ledgers
+        batch.streams[:] = seeds.streams(self.seed, self.replicates, "events", period.number)
         # A run that starts from a later state has met this period's moves already.
         due = ledgers["time"] < period.start if period.number else ledgers["time"] <= 0
         runs = np.flatnonzero(due & (ledgers["status"] == book.GOING))
@@ -171,7 +172,7 @@ class Course:
         status, held = batch.ledgers["status"], np.full(len(batch.ledgers), book.HELD)
         held[runs] = 0
         status += held
-        kernel.run(batch, self.watch(kernel))
+        kernel.run(batch)
         status -= held
         for run in np.flatnonzero(status == book.FAULTY)[:1]:
             raise self.fault(period, batch, run)

@@ -37,6 +37,7 @@ class Kernels:
 
     def __init__(self, scenario: Scenario, method: str, frozen: bool, cases: np.ndarray) -> None:
         self.scenario, self._method, self._frozen, self._cases = scenario, method, frozen, cases
+        scenario.require_timed("the engine", "Solve the ODE.", sizes=False)
         self._built = functools.lru_cache(256 if scenario.strata.size < 1000 else 32)(self._build)
         self._wirings: WeakKeyDictionary[Any, dict[str, np.ndarray]] = WeakKeyDictionary()
         self._threads = threading.local()

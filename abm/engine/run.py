@@ -104,7 +104,6 @@ class Run:
                     continue
                 if until < self._period.end:
                     return
-                self._stepper.leave()
                 self._period, self._stepper = next(self._periods), None
                 self._moves = self.course.enter(self._period, self.batch)
         if self.ledger["status"] == book.FAULTY:
@@ -115,7 +114,7 @@ class Run:
         ((kernel, runs),) = self.course.groups(self._period, np.zeros(1, dtype=np.int64))
         self.course.place(self.batch, kernel, runs)
         self._watch = self.course.watch(kernel)
-        self._stepper = kernel.start(self.batch, self._watch)
+        self._stepper = kernel.start(self.batch)
         self.channels, self.batch = kernel.channels, self._stepper.batch
 
     def _advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:

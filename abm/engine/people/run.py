@@ -98,7 +98,7 @@ def _advance_with_traits(
         if membership.cramped(people):
             return event, False
         one = log[event : event + 1]
-        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, one, watch)
+        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, one)
         if logged:
             _follow(people, tracer, table, one, trail[event : event + 1])
             path = table[log[event].channel]
