@@ -112,13 +112,27 @@ def _check_rates(field: MeanField, states: np.ndarray, rates: np.ndarray) -> Non
         )
 
 
-def _ahead(field: MeanField, state: np.ndarray, flow: int, change: np.ndarray, most: int) -> list:
+def _ahead(
+    field: MeanField, state: np.ndarray, flow: int, change: np.ndarray, most: int
+) -> np.ndarray:
     """Return up to `most` states with a case that repeating one flow leads to from `state`."""
     path = state + np.arange(most + 1)[:, None] * change
     with np.errstate(all="ignore"):  # the path may run on past the states that can be reached
         open_ = field.flows(path[:-1])[:, flow] > 0
     open_ &= (path[1:, field.scenario.strata.infected] > 0).any(axis=1)
-    return _keys(path[1:][np.logical_and.accumulate(open_)])
+    return path[1:][np.logical_and.accumulate(open_)]
+
+
+def _too_long(field: MeanField, change: np.ndarray, most: int, at_once: int) -> bool:
+    """Say whether one flow alone leads through over `most` states. That needs no list of them."""
+    start = field.scenario.initial.astype(np.int64)
+    for flow in np.flatnonzero((field.flows(start) > 0) & change.any(axis=1)):
+        state, passed, reach = start, 1, 4
+        while len(path := _ahead(field, state, flow, change[flow], reach)) == reach:
+            if (passed := passed + reach) > most:
+                return True
+            state, reach = path[-1], min(2 * reach, at_once)
+    return False
 
 
 def _keys(states: np.ndarray) -> list:
@@ -157,6 +171,8 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
     numbers, done = {keys[0]: 0}, 0
     jumps = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))]
     at_once, reach = max(_FLOWS_AT_ONCE // max(change.size, 1), 1), 4
+    if log_bound > math.log(most) and _too_long(field, change, most, at_once):
+        raise _too_large(scenario, log_bound, most)
     while batch := keys[done : done + at_once]:
         states = np.frombuffer(b"".join(batch), np.int64).reshape(len(batch), -1)
         rates = field.flows(states)
@@ -176,7 +192,7 @@ def build_chain(scenario: Scenario, most: int = MOST_STATES) -> Chain:
         if len(jumps) > _PLAIN_PASSES and 0 < len(keys) - known <= _NARROW:
             listed = len(keys)
             for jump in np.flatnonzero(target >= known)[:_NARROW]:
-                for key in _ahead(field, after[jump], flow[jump], change[flow[jump]], reach):
+                for key in _keys(_ahead(field, after[jump], flow[jump], change[flow[jump]], reach)):
                     if numbers.setdefault(key, len(keys)) == len(keys):
                         keys.append(key)
             reach = min(2 * reach, at_once, most) if len(keys) - listed >= reach else 4

@@ -84,8 +84,10 @@ def test_a_long_thin_chain_is_listed_in_few_passes(monkeypatch):
     weights = np.cumprod(np.append(1, beta * (size - cases[:-1]) / size)) / cases
     assert master.states == size and master.mean_time == pytest.approx(weights.sum(), rel=1e-10)
     with pytest.raises(abm.ScenarioError, match="up to 5,000,001 states"):
-        extinction.master_equation(case("endemic-spread"), most_states=300_000)
-    assert len(passes) < 600
+        extinction.master_equation(case("endemic-spread"))
+    with pytest.raises(abm.ScenarioError, match="up to 20,001 states"):  # neither way is too long
+        extinction.master_equation(sis(size, beta, size // 2), most_states=15_000)
+    assert len(passes) < 500
 
 
 def test_iterating_gives_the_branching_process_that_factoring_does(monkeypatch):
