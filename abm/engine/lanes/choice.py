@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -14,12 +14,13 @@ from abm.channels.table import NOBODY
 from abm.engine.lanes import shape as row
 from abm.engine.lanes.block import Block
 from abm.engine.lanes.shape import Channel, Shape
-from abm.engine.lanes.thinning import Shared
 from abm.engine.lanes.values import Value, total, where
 from abm.engine.vectors import Vectors
 
 # past(k) is -1 in the lanes whose point is beyond the first k rates, and 0 in the rest.
 Past = Callable[[int], Value]
+# A factor, and the weighted people of each rate that has it.
+Shared = tuple[int, Iterable[Value]]
 _WORD = ir.IntType(64)
 
 
@@ -33,6 +34,8 @@ def _touched(shape: Shape, channel: Channel) -> Iterator[tuple[int, int]]:
 class Flat:
     """Each channel has a rate of its own, and every row is updated in every lane at once."""
 
+    DRAWS = 0
+
     def __init__(self, block: Block) -> None:
         self.block, self.shape = block, block.shape
 
@@ -40,9 +43,9 @@ class Flat:
         """Yield each factor, with the weighted people of each of its channels."""
         block, numbered = self.block, enumerate(self.shape.channels, self.shape.weights)
         for factor, run in itertools.groupby(numbered, lambda pair: pair[1].factor):
-            yield factor, [block.number(k) * block.term(channel.slot) for k, channel in run]
+            yield factor, (block.number(k) * block.term(channel.slot) for k, channel in run)
 
-    def fire(self, past: Past) -> None:
+    def fire(self, past: Past, draws: list[Value]) -> None:
         """Apply each lane's channel. A run of channels that change a row alike costs one sum."""
         block, runs = self.block, self._effects()
         chosen = functools.cache(lambda start, end: past(end) - past(start))
@@ -81,6 +84,8 @@ class Grouped:
     One lane at a time then searches for its leaf and for its channel, each with a draw of its own,
     and changes three rows.
     """
+
+    DRAWS = 2
 
     def __init__(self, block: Block) -> None:
         self.block, self.shape, self.build = block, block.shape, block.vectors.builder
@@ -135,7 +140,7 @@ class Grouped:
             first += total(passed, key) * (step * stride)
         return first
 
-    def fire(self, past: Past) -> None:
+    def fire(self, past: Past, draws: list[Value]) -> None:
         """Apply each lane's channel."""
         block, shape, build, width = self.block, self.shape, self.build, self.block.vectors.width
         people = self.totals[0]
@@ -144,8 +149,8 @@ class Grouped:
         groups = 0 - total(map(past, range(1, len(shape.groups) + 1)), block.zero.flipped())
         drawn = self._scratch(3)
         self._keep(groups * (row.GROUP * width), drawn, 0)
-        self._keep(block.uniform() * people, drawn, 1)
-        self._keep((block.uniform() * 2.0**row.SHARE_BITS).cast("fptosi", False), drawn, 2)
+        self._keep(draws[0] * people, drawn, 1)
+        self._keep((draws[1] * 2.0**row.SHARE_BITS).cast("fptosi", False), drawn, 2)
 
         firsts = [len(shape.channels)] * (row.GROUP * (len(shape.groups) + 1))
         for number, group in enumerate(shape.groups):

@@ -8,6 +8,7 @@ implicit: a step that would pass the lane's STOP stores nothing, and the same is
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,13 @@ from abm.engine.lanes.block import NAMES, Block
 from abm.engine.lanes.choice import Flat, Grouped
 from abm.engine.lanes.shape import Shape
 from abm.engine.lanes.thinning import Thinning
-from abm.engine.lanes.values import Value, at_least, where
+from abm.engine.lanes.values import Value, where
 from abm.engine.vectors import Vectors
 
-# Every step works out every term and every leaf, so past this size the tree kernel is faster.
-MOST_LEAVES, MOST_TERMS = 200, 1000
+# Every step works out every term and every leaf, so past this many instructions the tree kernel is
+# about as fast for many runs, and much faster for one.
+MOST_WORK = 1800
+_LONG = [op.OPERATIONS[name] for name in ("^", "exp", "log", "sin", "cos", "tanh")]
 _MOST_SERIES = 200_000  # numbers; the tables of a series take twenty times as many
 
 
@@ -40,16 +43,27 @@ def best_width(shape: Shape, runs: int) -> int:
     return 16 if len(shape.channels) <= 4 and runs >= 16 else native.register_width()
 
 
+def work(channels: Channels) -> int:
+    """Estimate the instructions of a step that grow with the model."""
+    terms, table = channels.terms, channels.table
+    depends = terms.table["depends"][np.isin(terms.table["operation"], [*_LONG, op.SERIES])]
+    # A season is seldom worked out. A function of both time and counts is worked out at each bound.
+    long = np.where(depends & op.COUNTED, np.where(depends & op.TIMED, 200, 80), 20).sum()
+    count = len(terms.table) + len(terms.addends) + int(long)
+    if len(table) > row.MOST_UNGROUPED:
+        count += 5 * len(np.unique(table[["factor", "slot"]])) + 20 * len(set(table["factor"]))
+    return count
+
+
 def fits(channels: Channels) -> bool:
     """Say whether a model is small and plain enough for lanes."""
-    terms, table = channels.terms, channels.table
-    if len(terms.table) + len(terms.addends) > MOST_TERMS or len(terms.series) > _MOST_SERIES:
+    terms = channels.terms
+    if len(channels.table) > row.MOST_CHANNELS or len(terms.series) > _MOST_SERIES:
         return False
     calls = terms.table[terms.table["operation"] > op.GUARD]
     timed = calls[calls["depends"] & op.TIMED > 0]
     return (
-        len(table) <= row.MOST_CHANNELS
-        and len(np.unique(table[["factor", "slot"]])) <= MOST_LEAVES
+        work(channels) <= MOST_WORK
         and terms.slots == len(channels.infected)
         and all(op.FUNCTION_OF[code].lanes for code in set(calls["operation"].tolist()))
         and all(spans.can_bound(NAMES[code]) for code in set(timed["operation"].tolist()))
@@ -103,34 +117,42 @@ class _Step:
         self.choice = Grouped(block) if self.shape.grouped else Flat(block)
         self.thinning = Thinning(block) if self.shape.seasons else None
         self.faults: list[Value] = []
+        self.parts: list[tuple[int, Value]] = []
+        self.steady: list[Value] = []  # the rates that do not change with time
 
-    def rates(self, factor: int, parts: list[Value]) -> list[Value]:
-        """Return the rates with one factor, which counts as 0 where nobody is exposed to it."""
-        if factor == NOBODY:
-            return parts
-        exposed = self.block.total(parts)
+    def rates(self) -> Iterator[Value]:
+        """Yield the rates, or their lower bounds. A factor is 0 where nobody is exposed to it.
+
+        Each is emitted just before it is added, which keeps few values in registers.
+        """
+        for factor, exposed in self.choice.exposed():
+            timed = self.shape.depends[factor] & op.TIMED
+            parts = [] if factor == NOBODY else list(exposed)
+            value = self.factor(factor, self.block.total(parts)) if parts else None
+            for part in parts or exposed:
+                rate = part if value is None else part * value
+                self.parts.append((factor, part))
+                self.steady += [] if timed else [rate]
+                yield rate
+
+    def factor(self, factor: int, exposed: Value) -> Value:
         if self.thinning and self.shape.depends[factor] & op.TIMED:
-            value = self.thinning.least(factor, exposed)
-        else:
-            value = where(exposed > 0, self.block.term(factor), 0)
-            self.faults.append(~(value >= 0))
-        return [part * value for part in parts]
+            return self.thinning.least(factor, exposed)
+        value = where(exposed > 0, self.block.term(factor), 0)
+        self.faults.append(~(value >= 0))
+        return value
 
     def draw(self) -> None:
         """Draw the step's time, and return from the loop if any lane needs attention first."""
         block, shape = self.block, self.shape
         wait = block.zero.new(block.vectors.minus_log(block.uniform().raw))
-        self.shared, steady, rates = [], [], []
-        for factor, parts in self.choice.exposed():
-            self.shared.append((factor, parts))
-            rates += (own := self.rates(factor, parts))
-            steady += [] if shape.depends[factor] & op.TIMED else own
-        self.edges = list(itertools.accumulate(rates)) or [block.zero]
+        self.edges = list(itertools.accumulate(self.rates())) or [block.zero]
         if self.thinning:
             self.next = self.thinning.next_time(wait, self.edges[-1])
         else:
             self.next = block.real(row.TIME) + wait / self.edges[-1]
-        self.faults.append(~((block.total(steady) if self.thinning else self.edges[-1]) < math.inf))
+        steady = block.total(self.steady) if self.thinning else self.edges[-1]
+        self.faults.append(~(steady < math.inf))
         self.infected = self.cases = block.headcount(np.flatnonzero(shape.cases).tolist())
         limits = [self.next > block.real(row.STOP), self.cases >= block.real(row.HIGH)]
         if shape.infected != shape.cases:  # otherwise HIGH does the work of WAKE
@@ -157,7 +179,7 @@ class _Step:
         block, edges = self.block, self.edges
         if self.thinning:
             point, edges = self.thinning.settle(
-                self.shared, edges, lambda faulty: self.attend(faulty, faulty, self.next)
+                self.parts, edges, lambda faulty: self.attend(faulty, faulty, self.next)
             )
         else:
             point = block.uniform() * edges[-1]
@@ -168,9 +190,11 @@ class _Step:
                 return point.new(block.vectors.constant(0 if rates else -1))
             return (~(point < edges[rates - 1])).cast("sext", False)
 
-        block.store(row.TIME, self.next)
-        block.store(row.PEAK, at_least(block.real(row.PEAK), self.cases))
-        block.store(row.EVENTS, block.word(row.EVENTS) + 1 + past(len(edges)))
-        self.choice.fire(past)
+        draws = [block.uniform() for _ in range(self.choice.DRAWS)]
         for number, word in enumerate(block.state):
             block.store(number, point.new(word))
+        block.store(row.TIME, self.next)
+        peak = block.real(row.PEAK)  # the other way round is a masked store, which is slow to load
+        block.store(row.PEAK, where(peak > self.cases, peak, self.cases))
+        block.store(row.EVENTS, block.word(row.EVENTS) + 1 + past(len(edges)))
+        self.choice.fire(past, draws)

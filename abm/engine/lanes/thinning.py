@@ -27,8 +27,8 @@ _NEGLIGIBLE = 1e-9
 _DOUBTFUL, _SHORTEST = 1e-5, 1e-14
 _FIRST, _LONGEST = 4.0, 1e300
 
-# A factor, and what it multiplies in each of the rates that share it.
-Shared = tuple[int, list[Value]]
+# For each rate, its factor and the weighted people that this multiplies.
+Parts = list[tuple[int, Value]]
 
 
 class _Verdict(NamedTuple):
@@ -90,7 +90,7 @@ class Thinning:
         return _Verdict(time, candidate, loose, doubt | ~(bounded & (negative <= 0)))
 
     def settle(
-        self, shared: list[Shared], edges: list[Value], fail: Callable[[Value], None]
+        self, parts: Parts, edges: list[Value], fail: Callable[[Value], None]
     ) -> tuple[Value, list[Value]]:
         """Return a point, and the running sums of rates that it is to be placed among.
 
@@ -106,7 +106,7 @@ class Thinning:
             wanted = (unsure | verdict.suspect) & block.active()
 
             def work_out() -> list[Value]:
-                faulty, others = self._excesses(shared, edges[-1], verdict.time)
+                faulty, others = self._excesses(parts, edges[-1], verdict.time)
                 fail(faulty & wanted)
                 return [where(unsure, *pair) for pair in zip(others, edges, strict=True)]
 
@@ -117,23 +117,18 @@ class Thinning:
         found = if_any((self.unusual | in_gap) & block.active(), [point, *edges], look_closely)
         return found[0], found[1:]
 
-    def _excesses(
-        self, shared: list[Shared], running: Value, time: Value
-    ) -> tuple[Value, list[Value]]:
+    def _excesses(self, parts: Parts, running: Value, time: Value) -> tuple[Value, list[Value]]:
         """Flag faulty rates, and add to `running` how far each is above its lower bound."""
-        block, exact, lows = self.block, self.block.during(time, time), iter(self.lows)
+        block, exact = self.block, self.block.during(time, time)
         faults, rates, edges = [], [], []
-        for factor, parts in shared:
-            if not block.shape.depends[factor] & op.TIMED:
-                edges += [running] * len(parts)
-                continue
-            exposed, low = next(lows)
-            value = where(exposed > 0, exact.term(factor), 0)
-            faults.append(~(value >= 0))
-            rates.append(exposed * value)
-            excess = at_least(value - at_least(low, 0), 0)
-            for part in parts:
-                edges.append(running := running + part * excess)
+        for factor, part in parts:
+            if block.shape.depends[factor] & op.TIMED:
+                value = where(part > 0, exact.term(factor), 0)
+                faults.append(~(value >= 0))
+                rates.append(part * value)
+                least = at_least(where(part > 0, block.span(factor).low, 0), 0)
+                running += part * at_least(value - least, 0)
+            edges.append(running)
         return block.either([*faults, ~(block.total(rates) < math.inf)]), edges
 
     def _reopen(self, verdict: _Verdict) -> list[Value]:
