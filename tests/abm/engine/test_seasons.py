@@ -13,6 +13,7 @@ from abm.engine import cache, periods
 from abm.engine.lanes import loop, spans, thinning
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.particles import advance
+from abm.engine.run import Run
 from abm.errors import RateError
 from experiments.benchmarks import cliffs
 from tests.builders import build, town
@@ -138,6 +139,17 @@ def test_a_run_may_start_late(kernel):
     assert stats.kstest(waits, "expon").pvalue > SIGNIFICANCE
 
 
+def test_a_person_put_in_during_a_pause_meets_the_season(kernel):
+    scenario, times = build("X", "X", ["X -> : 1 + cos(t)"], town(0)), []
+    for replicate in range(300):
+        run = Run(scenario, 1, replicate)
+        assert not list(run.events(2.5))
+        run.shift(-1, 0, 2.5)
+        times += [time for events in run.events(100) for time in events.time]
+    waits = np.array(times) - 2.5 + np.sin(times) - math.sin(2.5)
+    assert len(waits) == 300 and stats.kstest(waits, "expon").pvalue > SIGNIFICANCE
+
+
 @pytest.mark.parametrize("cities", [1, 3])
 def test_a_seasonal_history_is_the_same_at_every_width(cities, monkeypatch):
     names = "ABC"[:cities]
@@ -160,3 +172,5 @@ def test_the_benchmarks_models_run_on_lanes():
     for scenario in [*map(cliffs.one_city, cliffs.FORCES.values()), cliffs.commuting(3)]:
         kernel = periods.kernels_for(scenario).during(next(scenario.periods()))
         assert isinstance(kernel, LaneKernel)
+    many = cliffs.commuting(10)
+    assert not isinstance(periods.kernels_for(many).during(next(many.periods())), LaneKernel)
