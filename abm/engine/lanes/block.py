@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -77,7 +78,7 @@ class Block:
 
     def either(self, flags: Iterable[Value]) -> Value:
         """Flag the lanes that have any of these flags."""
-        return functools.reduce(Value.__or__, flags, self.nowhere)
+        return functools.reduce(operator.or_, flags, self.nowhere)
 
     def headcount(self, strata: Iterable[int]) -> Value:
         """Return the number in some strata."""
