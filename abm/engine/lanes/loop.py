@@ -26,8 +26,8 @@ from abm.engine.lanes.values import Value, where
 from abm.engine.vectors import Vectors
 
 # Every step works out every term and every leaf, so past this many instructions the tree kernel is
-# about as fast for many runs, and much faster for one.
-MOST_WORK = 1800
+# at least half as fast for many runs, and three times as fast for one.
+MOST_WORK = 1000
 _LONG = [op.OPERATIONS[name] for name in ("^", "exp", "log", "sin", "cos", "tanh")]
 _MOST_SERIES = 200_000  # numbers; the tables of a series take twenty times as many
 
