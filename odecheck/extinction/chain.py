@@ -126,7 +126,7 @@ def _ahead(
 def _too_long(field: MeanField, change: np.ndarray, most: int, at_once: int) -> bool:
     """Say whether one flow alone leads through over `most` states. That needs no list of them."""
     start = field.scenario.initial.astype(np.int64)
-    for flow in np.flatnonzero((field.flows(start) > 0) & change.any(axis=1)):
+    for flow in np.flatnonzero((field.flows(start) > 0) & change.any(axis=1)).tolist():
         state, passed, reach = start, 1, 4
         while len(path := _ahead(field, state, flow, change[flow], reach)) == reach:
             if (passed := passed + reach) > most:
