@@ -22,7 +22,7 @@ def _record(
 
 # A field named in the plural is where a record's rows start in that array; the next record's
 # is where they end, and a last record closes the list.
-CITY = _record("", "early late feeds groups tight")
+CITY = _record("", "early late feeds groups tight due")
 GROUP = _record("exposed", "factor timed rows cones")
 ROW = _record("floor ceiling size", "leaves group")
 LEAF = _record("weight", "slot row first count")

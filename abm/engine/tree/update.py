@@ -100,6 +100,7 @@ def _snug(tree: Tree, first: Any, end: Any) -> bool:
 def _finish(tree: Tree, index: Any) -> None:
     """Bound a city's late terms, and with them its rows."""
     city, following = tree.cities[index], tree.cities[index + ONE]
+    city.due = 0
     if not city.tight:
         _work_out(tree, city.late, following.early, True)
         if not _snug(tree, city.groups, following.groups):
@@ -141,7 +142,7 @@ def _feed(tree: Tree, link: Any, change: float, mass: float) -> None:
 
 @inline
 def _pass_on(tree: Tree, city: Any) -> None:
-    """Carry the changes in a city to those that mix with it."""
+    """Carry the changes in a city to the sums that mix with it, and mark the cities now due."""
     for position in range(tree.cities[city].feeds, tree.cities[city + ONE].feeds):
         feed = tree.feeds[position]
         value, last = tree.values[feed.term], feed.last
@@ -156,8 +157,7 @@ def _pass_on(tree: Tree, city: Any) -> None:
         for row in range(feed.links, tree.feeds[position + 1].links):
             link = tree.links[row]
             _feed(tree, link, value - last, float((value != 0) - (last != 0)))
-            if feed.timed or _strays(tree, link.term):
-                _finish(tree, np.uint64(link.city))
+            tree.cities[link.city].due |= feed.timed | _strays(tree, link.term)
 
 
 @routine
@@ -177,6 +177,10 @@ def _settle(tree: Tree, index: Any) -> None:
             _work_out(tree, tree.cities[city].early, tree.cities[city].late, False)
             _pass_on(tree, city)
         _finish(tree, city)
+        first, last = tree.cities[city].feeds, tree.cities[city + ONE].feeds
+        for position in range(tree.feeds[first].links, tree.feeds[last].links):
+            if tree.cities[tree.links[position].city].due:
+                _finish(tree, np.uint64(tree.links[position].city))
         rows.mend(tree)
         rows.forget_candidates(tree)
 
