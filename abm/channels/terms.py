@@ -56,7 +56,7 @@ class Terms:
 
         Those of top i are the rows `starts[i]:starts[i + 1]` of the table returned.
         """
-        size, found = len(self.table), []
+        size, found = len(self.table), list[np.ndarray]()
         top, term = np.arange(len(tops)), tops.astype(np.int64)
         while len(term) or not found:
             found.append(_distinct((top * size + term)[wanted[term]]))

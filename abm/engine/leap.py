@@ -24,7 +24,7 @@ from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
 from abm.engine.tree import driver, refresh, rows, update
-from abm.engine.tree.layout import Tree
+from abm.engine.tree.arrays import Tree
 from abm.scenario.strata import Strata
 
 SMALL = 100

@@ -28,7 +28,7 @@ class _PartLibrary(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         """The code generator, less the step that writes into a function's machine code."""
-        generator = copy.copy(self._codegen)
+        generator: Any = copy.copy(self._codegen)
         generator.set_env = lambda name, environment: None
         return generator
 

@@ -15,7 +15,7 @@ from abm.engine.people.membership import People
 from abm.engine.people.scope import require_trackable
 from abm.engine.run import BLOCK, Block, Run
 from abm.engine.tree import driver
-from abm.engine.tree.layout import Tree
+from abm.engine.tree.arrays import Tree
 from abm.engine.triggers.layout import Watch
 from abm.scenario.diary import Diary
 from abm.scenario.moves import Move

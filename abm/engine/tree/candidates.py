@@ -16,7 +16,7 @@ from numba.core import cgutils
 from abm.engine.draws import uniform
 from abm.engine.jit import inline, intrinsic, routine
 from abm.engine.tree import sums
-from abm.engine.tree.layout import AHEAD, KEPT, Tree
+from abm.engine.tree.arrays import AHEAD, KEPT, Tree
 from abm.engine.tree.sums import FAN, ONE
 from abm.engine.vectors import Vectors
 

@@ -10,7 +10,8 @@ from abm.engine import ledger as book
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
 from abm.engine.tree import candidates, rows, update
-from abm.engine.tree.layout import Tree, lay_out
+from abm.engine.tree.arrays import Tree
+from abm.engine.tree.layout import lay_out
 from abm.engine.tree.refresh import UNDRAWN, note_waste, refresh, restart
 
 _CANDIDATES = 1 << 16  # between looks at a request to cancel

@@ -1,7 +1,6 @@
-"""The arrays of the tree kernel."""
+"""Lay a model out in the tree kernel's arrays."""
 
 import math
-from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,93 +8,9 @@ import numpy as np
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
 from abm.channels.terms import Terms
-from abm.engine.bundle import Bundle
+from abm.engine.tree import arrays
+from abm.engine.tree.arrays import Tree
 from abm.engine.tree.sums import FAN, nodes_for
-
-
-def _record(
-    reals: str, indices: str, signed: str = "", short: str = "", longs: str = ""
-) -> np.dtype:
-    kinds = ((reals, "f8"), (longs, "i8"), (indices, "u4"), (signed, "i4"), (short, "i2"))
-    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
-
-
-# A field named in the plural is where a record's rows start in that array; the next record's
-# is where they end, and a last record closes the list.
-CITY = _record("", "early late feeds groups tight due")
-GROUP = _record("exposed", "factor timed rows cones")
-ROW = _record("floor ceiling size", "leaves group")
-LEAF = _record("weight", "slot row first count")
-SLOT = _record("", "one other city links members")
-BOX = _record("low high", "risky")  # risky: the term may be undefined somewhere in the box
-LINK = _record("weight", "term city")
-FEED = _record("last", "term links timed")
-# A path takes from three places of `values` and adds to three: a slot and two headcounts.
-PATH = _record("", "source from_one from_other target to_one to_other", "tally", "infected cases")
-# A candidate. It lies `within` a `place`, which is a node and at last a leaf, and `share` picks
-# its channel there. It is surely kept if its slot holds more than `least`.
-DRAW = _record("wait share within least", "place slot channel")
-CLOCK = _record(
-    "pending closes length wear credit lasting",
-    "stale timed found changed",
-    longs="position used drawn renewal",
-)
-
-FIRST_WINDOW = 0.5
-AHEAD = 8  # the candidates that are found at once
-KEPT = 2 * AHEAD  # and those whose random numbers are kept
-
-# `values` and `boxes` end with places that belong to no term. A slot in fewer than two headcounts
-# adds to idle ones, which spares a branch; there are several, so that additions need not queue.
-# A slot with links adds to the alarm, which is never in its box. The last place is NOBODY's.
-_IDLE = 16
-_ALARM, _SPARE = _IDLE, _IDLE + 2
-
-
-@dataclass(frozen=True)
-class Tree(Bundle):
-    """A model laid out for the kernel, with the state of one run."""
-
-    clock: np.ndarray
-    values: np.ndarray  # by term: slots and running sums are up to date, and the rest is scratch
-    streams: np.ndarray  # generators side by side
-    numbers: np.ndarray  # random ones, three for each candidate
-    draws: np.ndarray
-    caps: np.ndarray  # by slot; NaN, which no count passes, for one that is in no leaf
-    boxes: np.ndarray  # by term: its bounds
-    masses: np.ndarray  # how much feeds a running sum, so that with nothing it is exactly 0
-    offsets: np.ndarray  # the sum tree over the rows, each at its size times its ceiling
-    sizes: np.ndarray  # by leaf: its weight times its slot's cap
-    starts: np.ndarray  # by leaf: the sizes before it in its row
-    rows: np.ndarray  # the floor and the ceiling bound the factor
-    groups: np.ndarray  # the rows of one factor; first, those of every city whose factor is 1
-    cities: np.ndarray
-    feeds: np.ndarray  # terms that other cities mix with
-    # What follows is shared between runs.
-    slots: np.ndarray  # `one` and `other` are the headcounts that it is in, unless it has links
-    leaves: np.ndarray  # the channels of one slot and one factor
-    shares: np.ndarray  # by channel: the share of its leaf's weight that comes before it
-    paths: np.ndarray  # by channel
-    members: np.ndarray  # the leaves that each slot is in
-    links: np.ndarray  # the running sums that a slot or a feed is in
-    program: np.ndarray  # each city's terms that follow counts: those kept exact, then the rest
-    cones: np.ndarray  # the terms to work out for each group's factor
-    table: np.ndarray
-    addends: np.ndarray
-    series: np.ndarray
-
-    def fresh(self) -> "Tree":
-        """Return a copy with its own state, for another thread or run."""
-        state = [field.name for field in fields(self)[:15]]
-        return replace(self, **{name: _aligned(getattr(self, name)) for name in state})
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """Return a copy that starts on a cache line."""
-    room = np.empty(array.nbytes + 64, np.uint8)
-    copy = room[-room.ctypes.data % 64 :][: array.nbytes]
-    copy[:] = array.view(np.uint8)
-    return copy.view(array.dtype)
 
 
 def _filled(kind: np.dtype, size: int, /, **columns: Any) -> np.ndarray:
@@ -139,25 +54,32 @@ def lay_out(channels: Channels) -> Tree:
     slots, feeds, links = _link(terms, read)
     slots["members"] = _starts(slot[members], one + 1)
     program, stages = _program(terms, read, cities, mixes=len(feeds) > 1)
-    boxes = np.zeros(len(operation) + _SPARE, BOX)
-    boxes[["low", "high"]][-_SPARE:] = -math.inf, math.inf
-    boxes["low"][len(operation) + _ALARM] = math.nan
+    boxes = np.zeros(len(operation) + arrays.SPARE, arrays.BOX)
+    boxes[["low", "high"]][-arrays.SPARE :] = -math.inf, math.inf
+    boxes["low"][len(operation) + arrays.ALARM] = math.nan
     boxes[["low", "high"]][one] = 1, 1
     return Tree(
-        _filled(CLOCK, 1, timed=[timed.any()], stale=[1], length=[FIRST_WINDOW], position=[-1]),
-        np.append(terms.values, np.zeros(_SPARE)),
-        np.zeros(4 * AHEAD, np.uint64),
-        np.zeros(3 * KEPT),
-        np.zeros(AHEAD, DRAW),
+        _filled(
+            arrays.CLOCK,
+            1,
+            timed=[timed.any()],
+            stale=[1],
+            length=[arrays.FIRST_WINDOW],
+            position=[-1],
+        ),
+        np.append(terms.values, np.zeros(arrays.SPARE)),
+        np.zeros(4 * arrays.AHEAD, np.uint64),
+        np.zeros(3 * arrays.KEPT),
+        np.zeros(arrays.AHEAD, arrays.DRAW),
         np.full(len(boxes), math.nan),
         boxes,
         np.zeros(len(operation)),
         np.zeros(nodes_for(rows + 1)),
         np.zeros(len(first) + 1),
         np.zeros(len(first) + FAN),
-        _filled(ROW, rows + 2, leaves=_starts(row, rows + 1), group=group[new_row]),
+        _filled(arrays.ROW, rows + 2, leaves=_starts(row, rows + 1), group=group[new_row]),
         _filled(
-            GROUP,
+            arrays.GROUP,
             len(factor) + 1,
             factor=factor,
             timed=timed[factor],
@@ -165,7 +87,7 @@ def lay_out(channels: Channels) -> Tree:
             cones=cone_starts,
         ),
         _filled(
-            CITY,
+            arrays.CITY,
             cities + 1,
             early=stages[0::2],
             late=stages[1::2],
@@ -174,7 +96,7 @@ def lay_out(channels: Channels) -> Tree:
         ),
         feeds,
         slots,
-        _filled(LEAF, len(first) + 1, slot=slot, row=row, first=first, count=count),
+        _filled(arrays.LEAF, len(first) + 1, slot=slot, row=row, first=first, count=count),
         np.zeros(len(table) + FAN),
         _paths(table, slots, nobody=len(boxes) - 1),
         members.astype(np.uint32),
@@ -188,7 +110,7 @@ def lay_out(channels: Channels) -> Tree:
 
 
 def _paths(table: np.ndarray, slots: np.ndarray, nobody: int) -> np.ndarray:
-    paths = np.zeros(len(table), PATH)
+    paths = np.zeros(len(table), arrays.PATH)
     for name in ("tally", "infected", "cases"):
         paths[name] = table[name]
     for end, side in (("source", "from"), ("target", "to")):
@@ -240,14 +162,14 @@ def _link(terms: Terms, read: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     owner, source, weight = owner[order], rank[source[order]], weight[order]
 
     linked = np.bincount(source, np.where(kind[order] == op.HEADCOUNT, 1, 3), len(table)) > 2
-    heads = len(table) + np.arange(2 * (slots + 2)).reshape(-1, 2) % _IDLE
-    heads[np.flatnonzero(linked[:slots]), 0] = len(table) + _ALARM
+    heads = len(table) + np.arange(2 * (slots + 2)).reshape(-1, 2) % arrays.IDLE
+    heads[np.flatnonzero(linked[:slots]), 0] = len(table) + arrays.ALARM
     listed = linked[source]
     heads[source[~listed], 1 - _runs(source)[~listed]] = owner[~listed]
     owner, starts = owner[listed], _starts(source[listed], slots + len(feed))
     return (
         _filled(
-            SLOT,
+            arrays.SLOT,
             slots + 2,  # the constant 1 follows the slots
             one=heads[:, 0],
             other=heads[:, 1],
@@ -255,11 +177,11 @@ def _link(terms: Terms, read: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
             links=np.append(starts[: slots + 1], starts[slots]),
         ),
         _filled(
-            FEED,
+            arrays.FEED,
             len(feed) + 1,
             term=feed,
             links=starts[slots:],
             timed=table["depends"][feed] & op.TIMED,
         ),
-        _filled(LINK, len(owner), weight=weight[listed], term=owner, city=terms.city[owner]),
+        _filled(arrays.LINK, len(owner), weight=weight[listed], term=owner, city=terms.city[owner]),
     )

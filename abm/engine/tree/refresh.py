@@ -8,7 +8,7 @@ from abm.channels import terms as op
 from abm.engine import arithmetic
 from abm.engine.jit import inline, routine
 from abm.engine.tree import rows, update
-from abm.engine.tree.layout import FIRST_WINDOW, Tree
+from abm.engine.tree.arrays import FIRST_WINDOW, Tree
 
 UNDRAWN = -1.0
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from abm.engine.jit import entry, inline, routine
 from abm.engine.tree import sums
-from abm.engine.tree.layout import Tree
+from abm.engine.tree.arrays import Tree
 from abm.engine.tree.sums import ONE
 
 DOUBTFUL = -1.0  # the floor of a row whose factor may be negative or undefined

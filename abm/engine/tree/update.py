@@ -15,7 +15,7 @@ from abm.channels import terms as op
 from abm.engine import arithmetic
 from abm.engine.jit import inline, routine
 from abm.engine.tree import rows
-from abm.engine.tree.layout import Tree
+from abm.engine.tree.arrays import Tree
 from abm.engine.tree.sums import ONE
 
 # A box's radius: in roots of a headcount, and as a share of another sum. Neither reaches 0.
