@@ -1,5 +1,6 @@
 """Fade-outs and reintroductions city by city, counted from every event of each run."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -125,7 +126,7 @@ def local_fadeouts(
     *,
     by: Literal["residence", "location"] = "residence",
     method: str = "exact",
-    budget: float = budgets.EVENTS,
+    budget: float = math.inf,
     progress: Progress | None = None,
 ) -> LocalFadeouts:
     """Count each city's fade-outs exactly, in the same histories as `abm.simulate` gives.
@@ -141,7 +142,7 @@ def local_fadeouts(
         workers: The number of threads, which does not change the result.
         by: "residence" or "location".
         method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
-        budget: The most events to simulate in all; past it the call is refused.
+        budget: The most events to simulate in all, past which the call is refused.
         progress: Called now and then with the runs done and their total.
 
     Returns:

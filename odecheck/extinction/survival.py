@@ -121,7 +121,7 @@ def extinction_times(
     precision: float | None = None,
     simulate: outcomes.Simulate | None = None,
     method: str = "exact",
-    budget: float = budgets.EVENTS,
+    budget: float = math.inf,
     progress: Progress | None = None,
 ) -> ExtinctionTimes:
     """Simulate from the scenario's own start, stopping each run when its infection ends.
@@ -138,7 +138,7 @@ def extinction_times(
         precision: The widest half-width wanted.
         simulate: A function with the arguments of `abm.simulate`.
         method: "exact", or an approximation of `abm.simulate`: "averaged" or "leap".
-        budget: The most events to simulate in all; past it the call is refused.
+        budget: The most events to simulate in all, past which the call is refused.
         progress: Called now and then with the runs done and their total.
 
     Returns:

@@ -1,5 +1,6 @@
 """What was asked for, how much work it is, and the results that several parts share."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -102,6 +103,8 @@ class Request:
 
     def ceiling(self, asked: bool = False) -> float:
         """Return the events at which to give up, should a pilot have met only the cheap runs."""
+        if not asked and (self.replicates or self.precision) and self.budget == EVENTS:
+            return math.inf  # the user has said how much to run
         if asked or self.replicates or self.precision or self.leap:
             return max(budgets.EVENTS, _OVERRUN * self.budget)
         return _OVERRUN * self.budget / self.cost.price
