@@ -87,17 +87,19 @@ class Curve:
         return float(self.counts(at)[self._index][self._cases].sum() / self._people)
 
     def visible(self, at: np.ndarray) -> bool:
-        """Say whether the cases are far enough above the trace for stability to be judged."""
-        return self._prevalence(at) > 1e3 * FEW
+        """Say whether the counts are far enough above the trace for stability to be judged."""
+        dispensable = at[:-1][self._logged & ~self._cases]
+        faded = len(dispensable) and dispensable.max() < np.log(1e-6)
+        return not faded and self._prevalence(at) > 1e3 * FEW
 
     def endemic(self, at: np.ndarray) -> bool:
         """Say whether there is more than a trace of cases."""
         return self._prevalence(at) > FEW
 
-    def deserted(self, at: np.ndarray) -> bool:
+    def deserted(self, at: np.ndarray, share: float = 1e-4) -> bool:
         """Say whether next to none of the people are left."""
         left, before = self.counts(at)[self._index] @ self._hosts, self._sizes @ self._hosts
-        return bool(left < 1e-4 * before)
+        return bool(left < share * before)
 
     def _units(self, counts: np.ndarray) -> np.ndarray:
         """Return the change in each stratum for a unit change in its coordinate."""
@@ -141,6 +143,7 @@ class Curve:
         least = 1e-9 * self._pinned.slowest  # keeps a continuum solvable
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             for _ in range(300 if shift else 60):
+                at = self._with_totals(at) if shift else at
                 step = self._solver(at, shift + least)(self._residual(at))
                 if not np.isfinite(step).all():
                     break
@@ -151,8 +154,18 @@ class Curve:
                 at = at + np.append(step.clip(-4, 2), 0.0)
                 if shift < self._pinned.slowest / 100 and np.abs(step).max() < 1e-9:
                     return at if self._valid(at) else None
+                if shift and self.deserted(at, FEW):
+                    break
                 shift /= 3
         return None
+
+    def _with_totals(self, at: np.ndarray) -> np.ndarray:
+        """Scale the counts to their totals. A pull on one stratum alone could take it below 0."""
+        totals, counts = self._pinned.totals, self.counts(at)
+        wanted = totals.of(self._start[1])
+        if (np.abs(totals.of(counts) - wanted) <= 1e-3 * wanted).all():
+            return at
+        return self.coordinates(totals.restore(counts, wanted), at[-1])
 
     def _valid(self, at: np.ndarray) -> bool:
         return bool(at[:-1][~self._logged].min(initial=0) > -1e-9)

@@ -157,13 +157,7 @@ class Search:
 
     def roots(self, cases: np.ndarray) -> list[tuple[Curve, np.ndarray]]:
         """Return the distinct endemic points with cases in that mask, each with its curve."""
-        kept = self.support.lasting(cases)
-        if not kept[cases].any():
-            return []
-        found = self._within(kept)
-        if (dispensable := self.support.dispensable(kept)).any():
-            found += self._within(kept & ~dispensable)
-        return found
+        return [root for kept in self.support.faces(cases) for root in self._within(kept)]
 
     def _within(self, kept: np.ndarray) -> list[tuple[Curve, np.ndarray]]:
         curve = curve_for(self._field, self._start, self.support, kept)
@@ -177,13 +171,13 @@ class Search:
         if (direct := curve.seed(_OWN, 0.3)) is not None:
             yield direct
         top = curve.seed(1.0, 0.3)
-        if top is not None and curve.endemic(top):
+        if top is not None and curve.endemic(top) and not curve.deserted(top):
             yield from self._crossings(curve, top, -1.0)
-        elif direct is None:
-            if (lower := _survivable(curve)) is None:
+        elif direct is None or curve.deserted(direct):
+            if (lower := _survivable(curve, self.r0)) is not None:
+                yield from self._crossings(curve, lower, 1.0)
+            elif direct is None and top is None:
                 self._incomplete()
-            else:
-                yield from self._crossings(curve, lower, np.sign(_OWN - lower[-1]))
 
     def _crossings(self, curve: Curve, start: np.ndarray, direction: float) -> Iterator[np.ndarray]:
         """Yield the points at which the curve from `start` passes the true transmission."""
@@ -254,17 +248,12 @@ class Search:
         return free + endemic
 
 
-def _survivable(curve: Curve) -> np.ndarray | None:
+def _survivable(curve: Curve, r0: float) -> np.ndarray | None:
     """Return an endemic point, between too little transmission and so much that nobody is left."""
-    low, high = 0.0, _OWN
-    for _ in range(10):
-        at = curve.seed(middle := (low + high) / 2, 0.3)
-        if at is None or curve.deserted(at):
-            high = middle
-        elif curve.endemic(at):
+    for power in (0.7, 0.97) if 1 < r0 < 1 / _FACTORS[0] else ():
+        at = curve.seed(_OWN * (1 + power * math.log(r0) / math.log(_FACTORS[0])), 0.01)
+        if at is not None and curve.endemic(at) and not curve.deserted(at):
             return at
-        else:
-            low = middle
     return None
 
 

@@ -69,6 +69,7 @@ class _Ending:
         self._most = self._most_before = 0.0  # people open to infection, since each look
         self._before: tuple[Prospect, float] | None = None
         self._was_few = self._fading = self._steady = False
+        self._peopled = np.zeros(len(scenario.cities), dtype=bool)
         self._highest = 0.0  # cases at any look
         self._largest = self._largest_before = np.zeros(len(scenario.cities))  # since each look
 
@@ -85,8 +86,14 @@ class _Ending:
         strata = self._scenario.strata
         people = np.bincount(strata.residence, counts * strata.living)
         self._largest = np.maximum(self._largest, people)
-        if (gone := people < _NOBODY).any():
-            counts = counts * ~(strata.living & gone[strata.residence])
+        self._peopled |= people > 0.01
+        if (gone := self._peopled & (people < _NOBODY)).any():
+            # In the ODE, any trace of people would go on infecting the vectors through I / N.
+            empty = gone & (np.bincount(strata.location, counts * strata.living) < _NOBODY)
+            lost = (strata.living & gone[strata.residence]) | (
+                self._infected & empty[strata.location]
+            )
+            counts = counts * ~lost
         before, self._cases, self.time = self._cases, counts * self._infected, step.end
         infections = step.state[-len(self._scenario.cities) :].sum()
         self._history.append((step.end, infections))
@@ -98,7 +105,12 @@ class _Ending:
         self._periods += self._repeats and step.start == step.end
         if step.start < self._quiet or step.start == step.end:
             return False
-        if gone.all() and not (self._repeats or responses.watching) and self._for_good(counts):
+        if (
+            people.sum() < _NOBODY
+            and gone.any()
+            and not (self._repeats or responses.watching)
+            and self._for_good(counts)
+        ):
             return True
         self._reached |= self._cases > 0
         left = self._cases.sum()

@@ -185,6 +185,7 @@ class Integrator:
             gone = self._infected[lost[self._lineages]]
             state[gone], self._awake[gone] = 0.0, False
         floor = np.minimum(np.where(cases > 0, cases, cases.sum() or 1), 1.0)
+        floor[(cases > 0) & (cases < 1e-9)] *= 1e-9  # they may fall far, and a restart is dear
         watched = np.where(cases > 0, 1e-3 * floor, -1)
         size = np.ones(self.length)
         size[self._infected] = floor[self._lineages]
@@ -192,6 +193,9 @@ class Integrator:
         solver = self._solver(state, stop - origin, 0.01 * self._tolerance * size)
         for count in itertools.count(1):
             solver.step()
+            if solver.status == "failed" and isinstance(solver, LSODA):
+                self._stiff = True  # it starts with a method that very fast rates defeat
+                return
             if solver.status == "failed" or not np.abs(solver.y).max() < _MOST_PEOPLE:
                 raise self._failure(origin + solver.t)
             end = stop if solver.status == "finished" else min(origin + solver.t, stop)
@@ -205,7 +209,7 @@ class Integrator:
             time = end
             if crossing is not None or end == stop or (self._cases(step.state) < watched).any():
                 return
-            if count % _PATIENCE == 0 and _stuck(solver):
+            if count % _PATIENCE == 0 and _stuck(solver, count):
                 self._stiff = True
                 return
 
@@ -352,10 +356,15 @@ def _usable(rates: np.ndarray) -> bool:
     return not len(rates) or bool(rates[rates.argmin()] >= 0 and rates[rates.argmax()] < np.inf)
 
 
-def _stuck(solver: OdeSolver) -> bool:
-    """Say whether LSODA has missed that it is stiff, as it can when the counts are at rest."""
-    if not isinstance(solver, LSODA) or solver.njev:
+def _stuck(solver: OdeSolver, steps: int) -> bool:
+    """Say whether LSODA has missed that it is stiff, as it can when the counts are at rest.
+
+    Or its pivots may mix large counts with dwindling cases, so that Newton's method keeps failing.
+    """
+    if not isinstance(solver, LSODA):
         return False
+    if solver.njev:
+        return solver.njev > max(steps / 3, 2 * _PATIENCE)
     change = np.abs(solver.y - solver.dense_output()(solver.t_old))
     return bool((change <= 1e-7 * np.abs(solver.y) + 1e-12).all())
 

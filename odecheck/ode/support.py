@@ -114,19 +114,32 @@ class Support:
             cases = kept & self._infected
 
     def dispensable(self, kept: np.ndarray) -> np.ndarray:
-        """Return the uninfected among `kept` that only breed from their own kind.
+        """Return the uninfected among `kept` that live among cases but are not born of them.
 
-        They can be absent at an equilibrium, as where all the young of cases are cases.
+        They can be absent at an equilibrium, as where all the young of cases are cases, unless
+        they make up a conserved total.
         """
         field, filled = self._field, kept & self._infected
         born = fed_by_births(field.source, field.target, field.size) & kept
+        kind = self._strata.species * len(self._strata.cities) + self._strata.residence
+        born &= np.isin(kind, kind[filled])
         while (born & ~filled).any():
             wider = np.append(filled, False)
             wider[field.target[np.nan_to_num(field.flows(self._probe(filled))) != 0]] = True
             if ((wider := wider[:-1] & kept) == filled).all():
                 break
             filled = wider
-        return born & ~filled
+        if (found := born & ~filled).any():
+            group = Totals(field, kept).group
+            found &= (group < 0) | np.isin(group, group[filled])
+        return found
+
+    def faces(self, cases: np.ndarray) -> list[np.ndarray]:
+        """Return the strata to look in: the `lasting`, with and without any dispensable."""
+        kept = self.lasting(cases)
+        if not kept[cases].any():
+            return []
+        return [kept, kept & ~spare] if (spare := self.dispensable(kept)).any() else [kept]
 
     def drained(self, counts: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """Return `counts` once those outside the mask `kept` have flowed into it or died."""

@@ -72,20 +72,23 @@ class Diagram:
         searches = {position: Search(*self._equations(position)) for position in _SEEDS}
         support = searches[_SEEDS[0]].support
         self._possible, cases = support.possible, next(support.choices())
-        kept = support.lasting(cases)
-        if not kept[cases].any():
-            return
-        self._curve = curve = Curve(self._equations, support, kept)
-        followed: list[tuple[Point, Point]] = []
-        for position, search in searches.items():
-            for source, root in search.roots(cases):
-                at = curve.solved(curve.coordinates(source.counts(root), position))
+        roots = [
+            (source.counts(root), position)
+            for position, search in searches.items()
+            for source, root in search.roots(cases)
+        ]
+        for search in searches.values():
+            self.notes += [note for note in search.notes if note not in self.notes]
+        for kept in support.faces(cases):
+            self._curve = curve = Curve(self._equations, support, kept)
+            followed: list[tuple[Point, Point]] = []
+            for root in roots:
+                at = curve.solved(curve.coordinates(*root))
                 if at is not None and not any(curve.passes(*ends, at) for ends in followed):
                     points = self._branch(at)
                     followed += pairwise(points)
-                    self._branches += 1
+                    self._branches += any(curve.visible(point.at) for point in points)
                     self.rows += self._rows(points)
-            self.notes += [note for note in search.notes if note not in self.notes]
 
     def _branch(self, at: np.ndarray) -> list[Point]:
         """Return the points of the curve through `at`, from one end to the other."""

@@ -79,7 +79,11 @@ class Susceptibles:
         if joined or case in disease.reservoirs:
             return joined
         found = [s for s in free if disease.species[s] == disease.species[case]]
-        born = {groups[self._number[t.target]] for t in disease.transitions if not t.sources}
+        born = {
+            groups[self._number[t.target]]
+            for t in disease.transitions
+            if t.target and not t.sources
+        }
         if case in disease.vectors and (not found or groups[self._number[case]] in born):
             return []  # only the infected ones are counted, as in Ross's two equations
         if not found:

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::odecheck.TheoryWarning", "ignore::odecheck.EquilibriumWarning"
 )
 SLOW = pytest.mark.slow
+QUICK = (0, 1, 2, 3, 211)  # in the last, the people die out and the rate of bites has no bound
 
 
 def built(keys):
@@ -108,9 +109,10 @@ def the_final_size_is_where_a_long_solution_ends(keys, _):
     end = whole.until * (1 if DIES_OUT in whole.notes else 2) if whole else 4000
     try:
         long = odecheck.solve(scenario, [end / 2, end])
-    except abm.ScenarioError as error:  # the people die out, and Iv / N has no bound
+    except abm.ScenarioError as error:  # the people of a city die out, and Iv / N has no bound
         time = float(re.search(r"past t = (\S+)\. .*without bound", str(error))[1])
-        assert odecheck.solve(scenario, 0.9 * time).by_stratum[0, scenario.strata.living].sum() < 1
+        people = odecheck.solve(scenario, 0.9 * time).by_stratum[0] * scenario.strata.living
+        assert np.bincount(scenario.strata.location, people).min() < 1
         return
     half, total = long.infections.sum(axis=1)
     if whole:
@@ -147,6 +149,8 @@ FACTS = [
 
 
 @pytest.mark.parametrize("fact", FACTS)
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(n, marks=SLOW) for n in range(4, 300))])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=() if n in QUICK else SLOW) for n in range(300)]
+)
 def test_a_generated_model(fact, seed):
     fact(generate(seed), seed)

@@ -29,10 +29,37 @@ def test_the_saddle_between_two_stable_states_is_found():
     assert [state.stable for state in found] == [True, False, True]
 
 
+def test_the_diagram_has_the_saddles_and_the_states_with_only_cases():
+    table = odecheck.bifurcation(model("vertical", by=5, uy=2), "beta", (0, 2e-4))
+    points = table[table["point"] != ""]
+    assert list(points["point"]) == ["threshold", "exchange"]
+    same(points["value"], [1 / 8000, 0.2 / 6000], 1e-4)
+    saddles = table[table["cases"].between(1, 5999)]
+    assert len(saddles) > 10
+    assert not saddles["stable"].any()
+
+
 def test_an_unstable_state_with_only_cases_is_found():
     found = odecheck.equilibria(model("vertical", beta=0))
     same([state.counts[0] for state in found], [[8000, 0], [0, 5000]])
     assert [state.stable for state in found] == [True, False]
+
+
+def test_vectors_that_far_outnumber_people_do_not_hide_the_endemic_state():
+    rates = ["S -> I : 0.05 * Z / N", "I -> R : 0.25", "Y -> Z : 0.3 * I / N", "Z -> new Y : 0.05"]
+    start = {"I": 1, "Y": 20_000}
+    village = town("S I R Y Z", "I Z", [*rates, "* -> new S : 0.004"], start, vectors=["Y", "Z"])
+    # The force of infection is 6 i / (1 + 6 i), at a share i of cases.
+    share = (6 - 0.254) / (6 * 0.254 * (1 + 1 / 0.004))
+    same([state.cases for state in odecheck.equilibria(village)], [0, 1000 * share])
+
+
+def test_a_town_with_no_cases_keeps_its_people_at_every_equilibrium():
+    rates = ["S -> I : 2 * I / N", "I -> S : 1", "-> S : 0.1 * N", "* -> : 0.1"]
+    disease = {"states": ["S", "I"], "infected": ["I"], "transitions": rates}
+    cities = {name: {"population": 1000, "initial": {"I": 1}} for name in "AB"}
+    towns = abm.Scenario.from_dict({"duration": 100, "disease": disease, "cities": cities})
+    same([state.counts.sum(axis=1) for state in odecheck.equilibria(towns)], [1000] * 8)
 
 
 def test_two_stable_states_with_none_between_them_are_flagged():
@@ -82,6 +109,11 @@ def test_a_host_that_is_wiped_out_has_a_final_size(beta, size, duration):
 def test_a_host_that_is_only_thinned_has_no_final_size():
     with pytest.raises(abm.ScenarioError, match="stays or comes back"):
         odecheck.final_size(model("host-extinction"))
+
+
+def test_pulses_that_are_too_weak_leave_no_final_size():
+    with pytest.raises(abm.ScenarioError, match="still goes on"):
+        odecheck.final_size(model("pulses", p=0.1))
 
 
 def test_cases_that_help_each_other_are_beyond_the_branching_process():
