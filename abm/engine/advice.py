@@ -87,16 +87,19 @@ def method_notes(scenario: Scenario, method: str, until: float) -> tuple[str, ..
     met = itertools.takewhile(lambda period: period.start <= until, scenario.periods())
     firsts = {period.active: period for period in [*itertools.islice(met, _MOST_PERIODS)][::-1]}
     chosen = sorted(firsts.values(), key=lambda period: period.start)[:_MOST_VALUES]
-    used = {period.start: kernels.during(period) for period in chosen}
-    found = (slowness(scenario, kernel.channels, kernel.pools, at) for at, kernel in used.items())
+    used = [(period.start, kernels.during(period)) for period in chosen]
+    for number in itertools.islice(scenario.switches.triggers, _MOST_VALUES):
+        if (item := scenario.interventions[number]).overrides and item.at <= until:
+            used.append((item.at, kernels.under((number,))))
+    found = (slowness(scenario, kernel.channels, kernel.pools, at) for at, kernel in used)
     if (worst := max(found, key=lambda slow: slow.ratio)).ratio > SLOWEST:
         notes.append(f"{_too_slow(scenario, worst)} {_CHECK}")
-    if _sparse(scenario, used[0].pools):
+    if _sparse(scenario, used[0][1].pools):
         notes.append(
             f"Places are too small to average: with under {FEWEST} people present, errors can "
             f"pass 1%. {_CHECK}"
         )
-    if any(kernel.pools.varying.any() for kernel in used.values()):
+    if any(kernel.pools.varying.any() for _, kernel in used):
         notes.append(
             "Trips whose rates change with time or with counts have no settled shares, so they "
             "were simulated one by one, which is slower. Interventions may change constant rates."

@@ -16,9 +16,11 @@ from abm.engine.averaged.census import Census
 from abm.engine.averaged.pools import Pools
 from abm.engine.ledger import Batch
 from abm.engine.periods import Kernels
+from abm.engine.tree.driver import TreeKernel
 from abm.engine.triggers.board import Board
 from abm.engine.triggers.layout import Watch, kind_of
 from abm.errors import RateError, at
+from abm.scenario import switches
 from abm.scenario.diary import Diary
 from abm.scenario.interventions import Active, Period
 from abm.scenario.moves import Move
@@ -56,8 +58,21 @@ class Course:
         if not self.board:
             yield self.kernels.during(period), runs
             return
-        for own in self.board.alike(period, runs, np.False_):
-            yield self.kernels.under(self.in_force(period, own[0])), own
+        board, kernels, local = self.board, self.kernels, self.kernels.local
+        for own in board.alike(period, runs, local):
+            shared = self.scenario.switches.in_force(period, board.states[own[0]], local)
+            if not local.any():
+                yield kernels.under(shared), own
+            elif (regional := kernels.regional(shared)) is None:
+                for part in board.alike(period, own, np.False_):
+                    yield kernels.under(self.in_force(period, part[0])), part
+            elif isinstance(regional, TreeKernel) and periods.fits(regional.channels):
+                # Until a city acts, a run must be in the kernel that it would be in without.
+                on = (board.states["phase"][own][:, local] == switches.ACTIVE).any(axis=1)
+                parts = (kernels.under(shared), own[~on]), (regional, own[on])
+                yield from (part for part in parts if len(part[1]))
+            else:
+                yield regional, own
 
     def in_force(self, period: Period, run: int) -> tuple[Active, ...]:
         """Return the interventions whose values now apply in a run."""
@@ -72,7 +87,6 @@ class Course:
     def enter(self, period: Period, batch: Batch) -> Iterator[tuple[Move, np.ndarray]]:
         """Start a period for the runs that are going, yielding each move once it is applied."""
         ledgers = batch.ledgers
-        batch.streams[:] = seeds.streams(self.seed, self.replicates, "events", period.number)
         # A run that starts from a later state has met this period's moves already.
         due = ledgers["time"] < period.start if period.number else ledgers["time"] <= 0
         runs = np.flatnonzero(due & (ledgers["status"] == book.GOING))
@@ -172,7 +186,7 @@ class Course:
         status, held = batch.ledgers["status"], np.full(len(batch.ledgers), book.HELD)
         held[runs] = 0
         status += held
-        kernel.run(batch)
+        kernel.run(batch, self.watch(kernel))
         status -= held
         for run in np.flatnonzero(status == book.FAULTY)[:1]:
             raise self.fault(period, batch, run)

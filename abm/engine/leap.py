@@ -211,7 +211,9 @@ def _leap(leaper: Leaper, batch: Batch, run: int, step: float, before: float) ->
 
 @inline
 def _run_exactly(tree: Tree, leaper: Leaper, batch: Batch, run: int, stop: float) -> None:
-    while not (driver.advance(tree, batch, run, stop, leaper.no_log)[1] or batch.cancelled[0]):
+    while not (
+        driver.advance(tree, batch, run, stop, leaper.no_log, None)[1] or batch.cancelled[0]
+    ):
         pass
     driver.read_counts(tree, batch.counts[run])
     if batch.ledgers[run].status == book.GOING:
@@ -341,7 +343,7 @@ class LeapKernel:
             for city in (strata.residence, strata.location)
         ]
 
-    def run(self, batch: Batch) -> None:
+    def run(self, batch: Batch, watch: None) -> None:
         """Take every run of a batch to its end."""
         table, strata = self.channels.table, batch.counts.shape[1]
         leaper = Leaper(

@@ -18,6 +18,7 @@ from abm.engine.lanes.loop import fits
 from abm.engine.ledger import Batch
 from abm.engine.tree.driver import TreeKernel
 from abm.engine.triggers.layout import Plan
+from abm.engine.triggers.local import compare, local_switches
 from abm.errors import RateError
 from abm.scenario.disease import Rule
 from abm.scenario.interventions import Active, Period
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 
     Kernel = LaneKernel | TreeKernel | LeapKernel | AveragedKernel
 
-_building = threading.Lock()
+_building = threading.RLock()
+_FEW_SWITCHES = 6  # lanes can have a kernel for every choice of these
 
 
 class Kernels:
@@ -37,8 +39,8 @@ class Kernels:
 
     def __init__(self, scenario: Scenario, method: str, frozen: bool, cases: np.ndarray) -> None:
         self.scenario, self._method, self._frozen, self._cases = scenario, method, frozen, cases
-        scenario.require_timed("the engine", "Solve the ODE.", sizes=False)
         self._built = functools.lru_cache(256 if scenario.strata.size < 1000 else 32)(self._build)
+        self._regional = functools.lru_cache(32)(self._build_regional)
         self._wirings: WeakKeyDictionary[Any, dict[str, np.ndarray]] = WeakKeyDictionary()
         self._threads = threading.local()
 
@@ -57,7 +59,9 @@ class Kernels:
         return build_channels(self.scenario, values, self._frozen, self._cases)
 
     def _build(self, active: tuple[Active, ...]) -> "Kernel":
-        channels = self.channels(active)
+        return self._kernel(self.channels(active))
+
+    def _kernel(self, channels: Channels) -> "Kernel":
         if self._method == "leap":
             from abm.engine.leap import LeapKernel
 
@@ -67,6 +71,28 @@ class Kernels:
 
             return AveragedKernel(channels, self.scenario)
         return choose_kernel(channels)
+
+    @functools.cached_property
+    def local(self) -> np.ndarray:
+        """Mark the switches that a `regional` kernel follows by itself."""
+        local = local_switches(self.scenario)
+        few = 0 < local.sum() <= _FEW_SWITCHES and isinstance(self.under(()), LaneKernel)
+        return local & (not few)
+
+    def regional(self, active: tuple[Active, ...]) -> Any:
+        """Return the kernel for some values and any state of the `local` switches, if one can."""
+        with _building:
+            return self._regional(active)
+
+    def _build_regional(self, active: tuple[Active, ...]) -> Any:
+        choices = [active]
+        for number in np.unique(self.scenario.switches.rules["intervention"][self.local]).tolist():
+            choices += [(*choice, number) for choice in choices]
+        built = [self.channels(choice) for choice in choices]
+        kernel: Any = self._kernel(built[0]) if self._method == "averaged" else TreeKernel(built[0])
+        if found := compare(self.scenario, self.local, built):
+            kernel.take_regions(found)
+        return kernel if kernel.regions else None
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -81,6 +107,7 @@ class Kernels:
             if kernel not in self._wirings:
                 pools = getattr(kernel, "pools", None)
                 self._wirings[kernel] = wire(self.plan, kernel.channels, pools)
+                self._wirings[kernel]["local"] = self.local & bool(getattr(kernel, "regions", None))
             return self._wirings[kernel]
 
     def memory(self) -> dict[str, np.ndarray]:

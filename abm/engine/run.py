@@ -104,6 +104,7 @@ class Run:
                     continue
                 if until < self._period.end:
                     return
+                self._stepper.leave()
                 self._period, self._stepper = next(self._periods), None
                 self._moves = self.course.enter(self._period, self.batch)
         if self.ledger["status"] == book.FAULTY:
@@ -114,8 +115,11 @@ class Run:
         ((kernel, runs),) = self.course.groups(self._period, np.zeros(1, dtype=np.int64))
         self.course.place(self.batch, kernel, runs)
         self._watch = self.course.watch(kernel)
-        self._stepper = kernel.start(self.batch)
+        self._stepper = kernel.start(self.batch, self._watch)
         self.channels, self.batch = kernel.channels, self._stepper.batch
+
+    def _note_values(self) -> None:
+        """Hear that the kernel has changed a city's parameters by itself."""
 
     def _advance(self, stop: float, log: np.ndarray) -> tuple[int, bool]:
         return self._stepper.advance(stop, log)
@@ -131,6 +135,8 @@ class Run:
                 self._start()
             return None
         if (move := self._kernels.plan.moves[switch]) is None:
+            if watch.local[switch]:
+                self._note_values()
             return None
         entries = watch.entries[watch.first_entry[switch] : watch.first_entry[switch + 1]]
         move = replace(move, source=entries["source"], target=entries["target"])

@@ -41,7 +41,7 @@ COMMENTS = {
     "[tables": "Paths are relative to this file.",
     "[mixing": "The weights that mix() puts on each city.",
     "[ages]": "The age groups, and each one's share of the people.",
-    "[[interventions]]": "At a time: `set` or `multiply` parameters, or `move` people.",
+    "[[interventions]]": "`at` a time or `when` counts say so: `set`, `multiply` or `move`.",
 }
 
 EXTRAS = """\

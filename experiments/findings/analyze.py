@@ -13,6 +13,7 @@ import odecheck
 from abm import Scenario, ScenarioError, estimates
 from abm.errors import RateError, reason
 from abm.progress import Progress, stages
+from experiments.findings import triggers
 from experiments.plots import theory as plots
 from experiments.report import Figure, Report, Table
 from experiments.text import counted, moment, number
@@ -191,9 +192,12 @@ class Analysis:
                 f"In the ODE, cases {course}, and there are {number(found.infections)} new "
                 f"infections by {self._time(until)}."
             )
+            self.findings += triggers.in_the_ode(found)
             table = found.by_city.copy()
             names = ("until", "infections", "peak", "peak_time", "left")
             self.data["outbreak"] = {name: getattr(found, name) for name in names}
+            if scenario.interventions:
+                self.data["outbreak"] |= {"acted": [*found.acted], "moved": [*found.moved]}
             self.data["final_size"] = None
             with self.if_it_applies():
                 whole = odecheck.final_size(scenario)

@@ -15,6 +15,7 @@ from abm.estimates import Estimate
 from abm.methods import labelled_method
 from abm.results.pieces import LongTable, long_tables
 from abm.results.runs import Runs, Summary
+from experiments.findings import triggers
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
 from experiments.report.description import species_notes
@@ -34,6 +35,7 @@ def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
     caption = f"Each is a {heading} over the runs." * (count > 1)
     tables = [
         Table("estimates", "Outcomes", frame, caption),
+        *triggers.in_runs(runs),
         *_final_tables(runs, heading),
         *(_bulk(runs) if bulk else ()),
     ]
@@ -157,7 +159,8 @@ def _bulk(runs: Runs | Summary) -> list[Table]:
         for piece in table.pieces():
             yield piece.assign(approximate=True) if runs.approximate else piece
 
-    return [
+    turns = [_bulk_table("actions", runs.actions())] if len(runs.scenario.switches) else []
+    return turns + [
         replace(_bulk_table(name, pd.DataFrame(), table.rows), pieces=partial(pieces, table))
         for name, table in long_tables(runs).items()
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from abm.engine import draws
 from abm.engine.averaged.pools import Pools
 from abm.engine.jit import entry
-from abm.scenario.interventions import Move
+from abm.scenario.moves import Move
 from abm.scenario.strata import Strata
 
 CHANGE = np.dtype([("run", "i4"), ("stratum", "i4"), ("people", "f8")], align=True)
@@ -141,10 +141,13 @@ class Census:
         group = own // strata.shape[2]  # of one pair and age, since one move can feed the next
         marked = np.zeros(group[-1] + 1, dtype=bool)
         for move in moves:
+            if move.arrives:
+                continue
             chosen = np.zeros(strata.size, dtype=bool)
             chosen[move.source] = True
             marked[group[chosen != chosen[pools.home]]] = True
-            marked[group[move.target[apart[move.target]]]] = True
+            if not move.leaves:
+                marked[group[move.target[apart[move.target]]]] = True
             taken |= chosen | chosen[pools.home]
         moved = np.isin(strata.compartment, strata.compartment[taken])
         drawn = (pools.slot != own) & (pools.share > 0) & (apart | (marked[group] & moved))

@@ -12,6 +12,8 @@ from abm.engine.averaged.layout import RATE, SLACK, Graph
 from abm.engine.draws import minus_log, uniform
 from abm.engine.jit import inline, routine
 from abm.engine.ledger import Batch
+from abm.engine.triggers import boxes
+from abm.engine.triggers.layout import Watch
 
 UNDRAWN = -1.0
 _REJECTED, _FAULT = -1, -2
@@ -98,11 +100,16 @@ def _choose(graph: Graph, stream: Any, time: float) -> Any:
 
 
 @inline
-def advance(graph: Graph, batch: Batch, run: int, stop: float, log: np.ndarray) -> Any:
-    """Take a run up to `stop`, or until it ends or `log` is full. Return the events logged."""
+def advance(
+    graph: Graph, batch: Batch, run: int, until: float, log: np.ndarray, watch: Watch | None
+) -> Any:
+    """Go up to `until`, a due trigger, the run's end or a full `log`. Return the events logged."""
     clock, ledger, stream = graph.clock[0], batch.ledgers[run], batch.streams[run]
     total, logged = graph.nodes[len(graph.nodes) - 1], 0
+    stop = min(until, boxes.pause(watch, run))
     while not batch.cancelled[0]:
+        if watch is not None and watch.runs[run].due <= ledger.time:
+            break
         if clock.pending == UNDRAWN:
             bounds.settle(graph, ledger.time)
             if total.high < math.inf:
@@ -142,6 +149,8 @@ def advance(graph: Graph, batch: Batch, run: int, stop: float, log: np.ndarray) 
         if path.tally != NOBODY:
             batch.tallies[run, path.tally] += 1
         book.note_event(ledger, path)
+        if watch is not None and boxes.note_event(watch, run, path.channel, ledger.time):
+            stop = min(until, boxes.pause(watch, run))
         if len(log):
             log[logged].time, log[logged].channel = ledger.time, path.channel
             logged += 1

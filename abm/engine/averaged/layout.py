@@ -60,6 +60,7 @@ class Graph(Bundle):
     addends: np.ndarray
     readers: np.ndarray  # the same turned round, with a weight of 0 for what is not a sum
     leaves: np.ndarray  # by addend: its paths
+    first_leaf: np.ndarray  # the first addend of a sum of rates
     paths: np.ndarray  # `share` runs up to 1 within a leaf
     places: np.ndarray  # each slot's strata, likewise
     first_place: np.ndarray
@@ -87,7 +88,7 @@ def _firsts(*keys: np.ndarray) -> np.ndarray:
     return np.flatnonzero(new)
 
 
-def _running_shares(weights: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+def running_shares(weights: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """Return running sums that rise to 1 within each run, none rounded by another's size."""
     shares, sizes = np.empty(len(weights)), np.diff(firsts, append=len(weights))
     for size in np.unique(sizes):
@@ -169,15 +170,21 @@ def _pooled_terms(channels: Channels, pools: Pools, initial: np.ndarray) -> _Bui
     return builder
 
 
+def path_weights(channels: Channels, pools: Pools) -> np.ndarray:
+    """Return each channel's weight on its slot, with a constant factor; 0 for a trip in a pool."""
+    table, rate = channels.table, constant_rates(channels)
+    weight = np.where(np.isnan(rate), table["weight"], rate)
+    return np.where(pools.averaged, 0.0, weight * np.append(pools.share, 1.0)[table["slot"]])
+
+
 def _add_rates(builder: _Builder, channels: Channels, pools: Pools) -> np.ndarray:
     """Add the sums of rates, whose last node is the total, and return their paths."""
     table, rate = channels.table, constant_rates(channels)
     slot_of = np.append(pools.slot, [len(pools.slot), NOBODY])  # births' slot follows the strata
-    weight = np.where(np.isnan(rate), table["weight"], rate)
-    weight = weight * np.append(pools.share, 1.0)[table["slot"]]
+    weight = path_weights(channels, pools)
     factor, slot = np.where(np.isnan(rate), table["factor"], 0), slot_of[table["slot"]]
     order = np.lexsort((slot, factor))
-    order = order[((weight > 0) & ~pools.averaged)[order]]
+    order = order[weight[order] > 0]
     table, weight, factor, slot = table[order], weight[order], factor[order], slot[order]
     firsts = _firsts(factor, slot)
     leaves = _filled(LEAF, len(firsts), first=firsts, last=np.append(firsts, len(order))[1:] - 1)
@@ -193,7 +200,7 @@ def _add_rates(builder: _Builder, channels: Channels, pools: Pools) -> np.ndarra
     return _filled(
         PATH,
         len(order),
-        share=_running_shares(weight, firsts),
+        share=running_shares(weight, firsts),
         channel=order,
         **{name: slot_of[table[name]] for name in ("source", "target")},
         **{name: table[name] for name in ("tally", "infected", "cases")},
@@ -221,6 +228,7 @@ def _link(nodes: np.ndarray, addends: np.ndarray) -> np.ndarray:
 def lay_out(channels: Channels, pools: Pools, initial: np.ndarray, duration: float) -> Graph:
     """Index a model for the kernel. Time is first bounded over the whole `duration`."""
     builder = _pooled_terms(channels, pools, initial)
+    first_leaf = np.array([sum(map(len, builder.addends))])
     paths = _add_rates(builder, channels, pools)
     nodes = np.concatenate(builder.nodes, dtype=NODE)
     addends = np.concatenate(builder.addends, dtype=op.ADDEND)
@@ -229,7 +237,7 @@ def lay_out(channels: Channels, pools: Pools, initial: np.ndarray, duration: flo
     values[: len(base)] = base
     held = np.argsort(pools.slot, kind="stable")
     held = held[pools.share[held] > 0]
-    shares = _running_shares(pools.share[held], _firsts(pools.slot[held]))
+    shares = running_shares(pools.share[held], _firsts(pools.slot[held]))
     return Graph(
         _filled(CLOCK, 2, length=duration, slack=SLACK),
         nodes,
@@ -243,6 +251,7 @@ def lay_out(channels: Channels, pools: Pools, initial: np.ndarray, duration: flo
         addends,
         readers,
         np.concatenate(builder.leaves, dtype=LEAF),
+        first_leaf,
         paths,
         _filled(PLACE, len(held), share=shares, stratum=held),
         np.searchsorted(pools.slot[held], np.arange(len(base) + 1)),

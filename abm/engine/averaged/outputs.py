@@ -13,7 +13,7 @@ from abm.scenario.scenario import Scenario
 class Moments:
     """Stands in for outputs [run, time, column], keeping only each cell's sum and sum of squares.
 
-    A run adds to them only when its counts change, and `add_up` carries that on to later times.
+    A run adds to them only when its counts change, so they are held as differences in time.
     They wrap round at 2^64, which leaves the squares about the mean exact as long as those fit.
     """
 
@@ -26,15 +26,16 @@ class Moments:
         """Return how many runs fit, though their counts differ by twice the whole population."""
         return int(2.0**62 / (scenario.initial.sum() + 1.0) ** 2)
 
-    def add_up(self, times: slice, row: np.ndarray) -> None:
-        """Finish some times, at the first of which the runs' changes were from `row`."""
-        sums = self.sums[:, times]
-        sums[:, :1] += self.runs * np.stack([row, row * row])[:, None]
-        np.cumsum(sums, axis=1, out=sums)
+    def add_base(self, first: np.ndarray, end: np.ndarray, row: np.ndarray) -> None:
+        """Add the `row` that some runs' changes were from, at the outputs from `first` to `end`."""
+        times = self._shape[1]
+        runs = np.bincount(first, minlength=times + 1) - np.bincount(end, minlength=times + 1)
+        some = np.flatnonzero(runs[:times])
+        self.sums[:, some] += runs[some, None] * np.stack([row, row * row])[:, None]
 
     def mean_and_squares(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean [time, city, state], and the sum of squares about it."""
-        sums, squares = self.sums.reshape(self._shape)
+        sums, squares = self.sums.cumsum(axis=1).reshape(self._shape)
         whole, rest = np.divmod(sums, self.runs)
         squares = (squares - whole * (sums + rest)).view(np.uint64)
         return whole + rest / self.runs, squares - rest * (rest / self.runs)
@@ -82,3 +83,13 @@ def record(graph: Graph, batch: Batch, run: Any, row: np.ndarray, summed: bool) 
         for tally in range(len(tallies)):
             written[np.uint64(len(row) + tally)] = tallies[tally]
     ledger.output += 1
+
+
+@inline
+def withdraw(graph: Graph, batch: Batch, run: Any, row: np.ndarray) -> None:
+    """Take a run's changes out of the moments of the outputs that it has not reached."""
+    for position in range(graph.clock[0].touched):
+        slot = np.int64(graph.touched[position])
+        if slot < len(graph.base) and graph.shown[slot]:
+            base = graph.base[slot]
+            deal(graph, batch, slot, base + graph.shown[slot], base, row, batch.ledgers[run].output)

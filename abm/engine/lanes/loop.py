@@ -22,7 +22,7 @@ from abm.engine.lanes.block import NAMES, Block
 from abm.engine.lanes.choice import Flat, Grouped
 from abm.engine.lanes.shape import Shape
 from abm.engine.lanes.thinning import Thinning
-from abm.engine.lanes.values import Value, where
+from abm.engine.lanes.values import Value, total, where
 from abm.engine.vectors import Vectors
 
 # Every step works out every term and every leaf, so past this many instructions the tree kernel is
@@ -160,8 +160,17 @@ class _Step:
             self.infected = self.cases + block.headcount(others.tolist())
             limits.append(self.infected >= block.real(row.WAKE))
         limits.append(self.infected <= block.real(row.LOW))
+        self.strays = block.either(map(self.outside, range(len(shape.watched))))
+        limits += [self.strays] if shape.watched else []
         faulty = block.either(self.faults)
         self.attend(block.either([faulty, *limits]), faulty)
+
+    def outside(self, number: int) -> Value:
+        """Flag the lanes in which a watched sum is out of its box. Below it, it wraps round."""
+        block, first = self.block, self.shape.boxes + 2 * number
+        words = (block.word(row.COUNTS + member) for member in self.shape.watched[number])
+        over, most = total(words, block.zero) - block.word(first), block.word(first + 1)
+        return over.new(block.vectors.builder.icmp_unsigned(">", over.raw, most.raw))
 
     def attend(self, wanted: Value, faulty: Value, time: Value | None = None) -> None:
         """Return from the loop if a lane is `wanted`. A fault is now, unless at a later `time`."""
@@ -172,6 +181,8 @@ class _Step:
             block.store(row.NEXT, where(faulty, math.nan, self.next))
             block.store(row.INFECTED, self.infected)
             block.store(row.CASES, self.cases)
+            if self.shape.watched:
+                block.store(row.FIRED, self.strays.cast("sext", False))
             build.ret(self.number)
 
     def commit(self) -> None:

@@ -13,9 +13,10 @@ from abm.channels.table import NOBODY, Channels
 from abm.engine.lanes import series
 
 # A lane holds one run as rows. Four words of the generator come first. The strata's counts, the
-# tallies and the window come last.
+# tallies, the window and the boxes come last.
 # ACTIVE is all ones or 0. A lane needs attention once its infected are down to LOW or up to WAKE,
 # or its cases are up to HIGH. NEXT, INFECTED and CASES are then written for its block.
+# It does so too once a watched sum is out of its box, which FIRED then says.
 TIME, STOP, LOW, WAKE, HIGH, PEAK, ACTIVE, EVENTS = range(4, 12)
 NEXT, INFECTED, CASES, FIRED, COUNTS = range(12, 17)
 # The rows of the window, which are all 0 while there is none. Each season has two from BOUNDS on.
@@ -54,6 +55,7 @@ class Shape:
     tallies: int
     series: tuple[series.Layout, ...]  # a term's `left` is its place here
     grouped: bool
+    watched: tuple[tuple[int, ...], ...] = ()  # the sums that triggers read, as rows past COUNTS
 
     def inputs(self, term: int) -> Sequence[int]:
         """Return the terms that a term reads."""
@@ -105,6 +107,11 @@ class Shape:
     @property
     def rows(self) -> int:
         """The number of rows in a lane."""
+        return self.boxes + 2 * len(self.watched)
+
+    @property
+    def boxes(self) -> int:
+        """The first row of the boxes: for each watched sum, its least value and then its range."""
         return self.window + (BOUNDS + 2 * len(self.seasons) if self.seasons else 0)
 
 

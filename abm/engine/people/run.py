@@ -98,7 +98,7 @@ def _advance_with_traits(
         if membership.cramped(people):
             return event, False
         one = log[event : event + 1]
-        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, one)
+        logged, arrived = driver.advance(tree, batch, np.int64(0), stop, one, watch)
         if logged:
             _follow(people, tracer, table, one, trail[event : event + 1])
             path = table[log[event].channel]
@@ -131,7 +131,7 @@ class TrackedRun(Run):
         """Draw infectors from now on. The history stays as it was."""
         self._traced = True
         if self._stepper is not None:
-            self._tracer = infectors.tracer(self.channels, True)
+            self._note_values()
 
     def trails(self, until: float, most: int = BLOCK) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield `blocks`, each with who its events happened to."""
@@ -178,9 +178,17 @@ class TrackedRun(Run):
         self.people.slots[move.target] += taken[0] * (not move.leaves)
         return Block(np.zeros(0, book.EVENT), table, move)
 
+    def _note_values(self) -> None:
+        if not self._traced:
+            return
+        channels = self.channels
+        if self._watch and self._watch.local.any():
+            channels = self._kernels.channels(self.course.in_force(self._period, 0))
+        self._tracer = infectors.tracer(channels, True)
+
     def _start(self) -> None:
         super()._start()
-        self._tracer = infectors.tracer(self.channels, True) if self._traced else self._idle
+        self._note_values()
         if self.scenario.traits:
             self._stepper.tree.values[: len(self.people.slots)] = self.people.slots
 

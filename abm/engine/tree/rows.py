@@ -100,14 +100,20 @@ def doubt(tree: Tree, index: Any) -> None:
             tree.clock[0].stale = 1
 
 
+@inline
+def weigh_leaf(tree: Tree, leaf: Any, weights: np.ndarray) -> None:
+    """Give a leaf's channels these weights."""
+    total = 0.0
+    for channel in range(leaf.first, leaf.first + leaf.count):
+        tree.shares[channel] = total
+        total += weights[channel]
+    for channel in range(leaf.first, leaf.first + leaf.count):
+        tree.shares[channel] /= total
+    leaf.weight = total
+
+
 @entry
 def weigh(tree: Tree, weights: np.ndarray) -> None:
     """Give the channels these weights. The tree must then be refreshed."""
     for position in range(len(tree.leaves)):
-        leaf, total = tree.leaves[position], 0.0
-        for channel in range(leaf.first, leaf.first + leaf.count):
-            tree.shares[channel] = total
-            total += weights[channel]
-        for channel in range(leaf.first, leaf.first + leaf.count):
-            tree.shares[channel] /= total
-        leaf.weight = total
+        weigh_leaf(tree, tree.leaves[position], weights)

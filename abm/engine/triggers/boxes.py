@@ -196,7 +196,8 @@ def _look_after(watch: Watch, run: int, channel: int, time: float) -> None:
 @inline
 def note_event(watch: Watch, run: int, channel: Any, time: float) -> bool:
     """Take in an event, and say whether a switch may now be due sooner."""
-    if outside := add(watch, channel, 1.0):
+    outside = add(watch, channel, 1.0)
+    if outside:
         _look_after(watch, run, np.int64(channel), time)
     return outside
 

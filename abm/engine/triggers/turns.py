@@ -32,15 +32,15 @@ def _draw(
     watch: Watch, run: int, switch: int, ledger: Any, counts: np.ndarray, tallies: np.ndarray
 ) -> float:
     """Draw a move into `work[0]`, and take it into the sums and the ledger. Return its people."""
-    entries = watch.entries[watch.first_entry[switch] : watch.first_entry[switch + 1]]
-    deed, stream, size = watch.deeds[switch], watch.streams[run], len(entries)
+    own = watch.entries[watch.first_entry[switch] : watch.first_entry[switch + 1]]
+    deed, stream, size = watch.deeds[switch], watch.streams[run], len(own)
     taken, pool, half = watch.work[0, :size], watch.work[1, :size], watch.work[2, :size]
     left = present = 0.0
     for k in range(size):
-        entry, taken[k] = entries[k], 0.0
+        entry, taken[k] = own[k], 0.0
         pool[k] = entry.chance
         if entry.source != NOBODY:
-            left = left if k and entry.source == entries[k - 1].source else counts[entry.source]
+            left = left if k and entry.source == own[k - 1].source else counts[entry.source]
             pool[k] = draws.binomial(stream, left, entry.chance)
             left -= pool[k]
         present += pool[k]
@@ -54,23 +54,23 @@ def _draw(
         scale = 1.0 if deed.kind == draws.FRACTION else watch.formulas[switch, SIZE].scale
         amount = min(max(amount, 0.0), deed.most) * scale
     draws.take(stream, deed.kind, amount, pool, taken, half)
-    moved = infected = cases = 0.0
+    total = infected = cases = 0.0
     for k in range(size):
-        entry, people = entries[k], taken[k]
-        moved += people
+        entry, people = own[k], taken[k]
+        total += people
         infected, cases = infected + people * entry.infected, cases + people * entry.cases
         for stratum, change in ((entry.source, -people), (entry.target, people)):
             if people and stratum != NOBODY:
                 boxes.add(watch, watch.sizes[1] + stratum, change)
     book.note_counts(ledger, ledger.infected + infected, ledger.cases + cases)
-    return moved
+    return total
 
 
 @routine
 def take(watch: Watch, run: int, ledger: Any, counts: np.ndarray, tallies: np.ndarray) -> int:
     """Take a run to the next turn that is due, and return its switch.
 
-    The caller then moves `work[0]` people along each of that switch's entries, and calls again.
+    The caller then applies what was `moved` in each of that switch's `entries`, and calls again.
     Once the moment has no more turns this returns NONE, and the ledger says whether the kernel can
     go on. Turns that are due together are all taken before the counts are looked at again.
     """
@@ -91,17 +91,30 @@ def take(watch: Watch, run: int, ledger: Any, counts: np.ndarray, tallies: np.nd
     if state.phase == switches.ACTIVE:
         watch.turns[watch.latest[run, switch], run].end = time
     else:
-        moved = _draw(watch, run, switch, ledger, counts, tallies) if rule.moves else 0.0
+        people = _draw(watch, run, switch, ledger, counts, tallies) if rule.moves else 0.0
         if ledger.status == book.FAULTY:
             return NONE
         row, number = watch.turns[own.used, run], rule.intervention
         row.run, row.intervention, row.city = run, number, rule.city
-        row.start, row.end, row.moved = time, time if rule.moves else math.inf, moved
+        row.start, row.end, row.moved = time, time if rule.moves else math.inf, people
         watch.latest[run, switch] = own.used
         own.used += 1
         watch.acted[run, number] = min(watch.acted[run, number], time)
-        watch.moved[run, number] += moved
+        watch.moved[run, number] += people
     _turn(state, rule)
     own.changed |= 0 if rule.moves or watch.local[switch] else 2
     watch.sums[watch.formulas[switch, 0].sums].low = math.inf  # so that it is looked at
     return switch
+
+
+@inline
+def entries(watch: Watch, switch: int) -> int:
+    """Return how many entries the move of a switch has; none if it is NONE."""
+    return 0 if switch == NONE else watch.first_entry[switch + 1] - watch.first_entry[switch]
+
+
+@inline
+def moved(watch: Watch, switch: int, k: int) -> tuple[int, int, float]:
+    """Return the source, the target and the people of an entry of the move just drawn."""
+    entry = watch.entries[watch.first_entry[switch] + k]
+    return entry.source, entry.target, watch.work[0, k]

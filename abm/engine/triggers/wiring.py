@@ -91,7 +91,6 @@ def wire(plan: Plan, channels: Channels, pools: Pools | None) -> dict[str, np.nd
         "entries": np.concatenate(entries, dtype=ENTRY),
         "work": np.zeros((3, max(map(len, entries)))),
         "sizes": np.array([plan.watched, len(table)]),
-        "local": np.zeros(len(plan.moves), dtype=bool),
     }
 
 

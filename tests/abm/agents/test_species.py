@@ -73,7 +73,7 @@ def test_only_people_are_agents_and_everything_is_counted(person_class, keys):
 
 
 def test_the_dead_are_counted_but_not_alive():
-    model = abm.EpidemicModel(menagerie(), rng=1, person_class=Listener)
+    model = abm.EpidemicModel(menagerie().scaled(10), rng=1, person_class=Listener)
     founders = list(model.agents)
     model.run_until(8)
     kinds = {(event.name, event.kind) for person in founders for event in person.heard}
@@ -104,13 +104,14 @@ def test_the_limit_on_agents_is_known_at_once():
 
 
 def test_the_line_list_has_people_only_and_says_how_each_case_came():
-    model = abm.EpidemicModel(menagerie(), rng=1, person_class=Listener)
+    scenario = menagerie().scaled(10)  # so that every origin is all but sure to be seen
+    model = abm.EpidemicModel(scenario, rng=1, person_class=Listener)
     founders = list(model.agents)
     model.run_until(8)
-    history = abm.trace(menagerie(), 1, until=8)
+    history = abm.trace(scenario, 1, until=8)
     lines, cases = history.line_list, history.transmissions
     assert {*lines["old_state"].dropna(), *lines["new_state"].dropna()} == set("SIRFD")
-    assert cases.query("origin == 'initial'")["person"].tolist() == list(range(55, 61))
+    assert cases.query("origin == 'initial'")["person"].tolist() == list(range(541, 601))
     assert set(cases["origin"]) == {"initial", "transmission", "vector", "reservoir"}
     origins = dict(zip(cases["time"], cases["origin"], strict=True))
     names = {"Y": "vector", "W": "reservoir", None: "transmission"}

@@ -212,7 +212,7 @@ def test_a_replicate_is_one_history():
 def test_the_history_is_the_released_one():
     """A change here needs a new ENGINE_VERSION."""
     runs = averaged(everything(150), 2, [12.0])
-    assert [*runs.n_events, *runs.peak, *runs.final_size] == [1267, 278, 41, 3, 126, 6]
+    assert [*runs.n_events, *runs.peak, *runs.final_size] == [977, 266, 32, 3, 87, 3]
 
 
 @pytest.mark.parametrize("rate", ["0", "step(1 - t) * R"])

@@ -69,7 +69,10 @@ def test_people_and_vectors_arrive_and_leave_in_a_trace_and_a_model():
 
 
 def test_the_record_is_summarised_joined_and_saved(tmp_path):
-    items = [{"at": 1, "every": 1, "move": "I -> S", "fraction": 0.2}, {"at": 4, "set": {"beta": 0}}]
+    items = [
+        {"at": 1, "every": 1, "move": "I -> S", "fraction": 0.2},
+        {"at": 4, "set": {"beta": 0}},
+    ]
     scenario = sis(100, 2, 20, interventions=items)
     whole = abm.simulate(scenario, 6, 1, [3], 1)
     parts = [abm.simulate(scenario, 3, 1, [3], 1, first_replicate=first) for first in (0, 3)]
