@@ -53,3 +53,15 @@ def mean(sample: ArrayLike, confidence: float = 0.95) -> Estimate:
     deviation = values.std(ddof=1) if values.size > 1 else math.nan
     half = float(student_half_width(deviation, values.size, confidence))
     return Estimate(centre, centre - half, centre + half, confidence)
+
+
+def quantile(sample: ArrayLike, share: float = 0.5) -> Estimate:
+    """Estimate a quantile, between two order statistics; an end is infinite if too few say."""
+    from scipy.special import bdtr
+
+    values = np.sort(np.asarray(sample, dtype=float))
+    if not (size := len(values)):
+        return Estimate(math.nan, math.nan, math.nan)
+    ordered = np.concatenate([[-math.inf], values, [math.inf]])
+    low, high = np.searchsorted(bdtr(np.arange(size + 1), size, share), [0.025, 0.975])
+    return Estimate(*ordered[[math.ceil(share * size), low, high + 1]].tolist())

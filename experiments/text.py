@@ -46,6 +46,13 @@ def cell(value: Any) -> str:
     return printable(value)
 
 
+def percent(share: Any) -> str:
+    """Write an estimated share as `67% (64% to 70%)`, with more figures where it needs them."""
+    digits = max(0, 1 - math.ceil(math.log10(max(50 * (share.high - share.low), 1e-9))))
+    centre, low, high = (f"{getattr(share, part):.{digits}%}" for part in _PARTS)
+    return f"{centre} ({low} to {high})"
+
+
 def moment(time: float, unit: str, digits: int = 5) -> str:
     """Write `day 5` or, with no unit, `time 5`."""
     return f"{unit or 'time'} {number(time, digits)}"

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from odecheck import closed_forms as closed_forms
     from odecheck import extinction as extinction
     from odecheck.endemic.equilibrium import EquilibriumWarning, equilibria
+    from odecheck.epidemic.major import major_outbreaks
     from odecheck.epidemic.size import final_size, outbreak
     from odecheck.extinction.branching_process import extinction_probability
     from odecheck.extinction.exact import mean_extinction_time
@@ -34,6 +35,7 @@ __all__ = [
     "fit",
     "from_dfe",
     "linear_noise",
+    "major_outbreaks",
     "mean_extinction_time",
     "outbreak",
     "r0",

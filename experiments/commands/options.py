@@ -41,6 +41,10 @@ Method = Annotated[
     str,
     Option("--method", metavar="NAME", help="exact, or a faster approximation: averaged or leap."),
 ]
+Major = Annotated[
+    int | None,
+    Option("--major", metavar="N", min=1, help="The new infections that make an outbreak major."),
+]
 Scheduler = Annotated[
     str | None,
     Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, or on `local`."),

@@ -39,6 +39,7 @@ def command(
     trace: Annotated[
         bool, Option("--trace", help="Also write the first run's line list and transmission tree.")
     ] = False,
+    major: options.Major = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
@@ -76,7 +77,7 @@ def command(
             progress=_with_advice(advance) if method == "exact" else advance,
         )
     with shared.progress("Summarising"):
-        report = run_report(runs, bulk=out is not None)
+        report = run_report(runs, bulk=out is not None, major=major)
     output.emit(with_history(report, history) if history else report)
 
 

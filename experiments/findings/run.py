@@ -15,11 +15,12 @@ from abm.estimates import Estimate
 from abm.methods import labelled_method
 from abm.results.pieces import LongTable, long_tables
 from abm.results.runs import Runs, Summary
-from experiments.findings import triggers
+from experiments.findings import outbreaks, triggers
 from experiments.plots import runs as plots
 from experiments.report import Figure, Report, Table
 from experiments.report.description import species_notes
 from experiments.text import cell, counted, moment, number
+from odecheck.epidemic.major import MajorOutbreaks
 
 if TYPE_CHECKING:
     from abm.agents.history import History
@@ -27,12 +28,16 @@ if TYPE_CHECKING:
 SPREADSHEET_ROWS = 1_048_575
 
 
-def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
-    """Describe `runs`. `bulk` adds the long tables that only a folder holds."""
-    scenario, count, outcomes = runs.scenario, len(runs.replicates), _outcomes(runs)
+def run_report(runs: Runs | Summary, bulk: bool = True, major: float | None = None) -> Report:
+    """Describe `runs`. `bulk` adds the long tables that only a folder holds.
+
+    `major` is the size of a major outbreak, in place of the scenario's own.
+    """
+    scenario, count, split = runs.scenario, len(runs.replicates), outbreaks.split(runs, major)
+    outcomes = outbreaks.outcomes(split) | _outcomes(runs)
     heading = "mean (95% interval)" if count > 1 else "value"
     frame = pd.DataFrame([outcomes[key] for key in outcomes], columns=["outcome", "estimate"])
-    caption = f"Each is a {heading} over the runs." * (count > 1)
+    caption = f"Each is a {heading} over the runs, unless it says otherwise." * (count > 1)
     tables = [
         Table("estimates", "Outcomes", frame, caption),
         *triggers.in_runs(runs),
@@ -42,18 +47,19 @@ def run_report(runs: Runs | Summary, bulk: bool = True) -> Report:
     files: dict[str, Callable[[Path], object]] = {}
     if isinstance(runs, Runs):
         files["runs.npz"] = runs.save
-    notes = _notes(runs)
+    notes = _notes(runs) + outbreaks.notes(split, own=major is not None)
     if long := [table.name for table in tables if "csv" not in table.formats]:
         notes.append(f"Too long for a spreadsheet, so saved as Parquet only: {', '.join(long)}.")
     made = ("replicates", "first_replicate", "method", "approximate")
     return Report(
         title=f"{scenario.title or scenario.source} ({_kind(runs)})",
-        finding=_finding(runs, {key: estimate for key, (_, estimate) in outcomes.items()}),
+        finding=_finding(runs, split, {key: estimate for key, (_, estimate) in outcomes.items()}),
         tables=tables,
-        figures=_figures(runs),
+        figures=outbreaks.figures(runs, split) + _figures(runs),
         notes=notes,
         data={key: runs.provenance[key] for key in made}
-        | {"until": runs.times[-1], "outcomes": {key: outcomes[key][1] for key in outcomes}},
+        | {"until": runs.times[-1], "outcomes": {key: outcomes[key][1] for key in outcomes}}
+        | outbreaks.data(split),
         scenario=scenario,
         seed=runs.seed,
         files=files,
@@ -107,12 +113,17 @@ def _outcomes(runs: Runs | Summary) -> dict[str, tuple[str, Estimate]]:
     return found | {"n_events": ("Events", _mean(runs.n_events))}
 
 
-def _finding(runs: Runs | Summary, outcomes: dict[str, Estimate]) -> str:
+def _finding(
+    runs: Runs | Summary, split: MajorOutbreaks | None, outcomes: dict[str, Estimate]
+) -> str:
     count, by = len(runs.replicates), f"By {_moment(runs)}"
     if not runs.scenario.infected or not runs.peak.any():
         why = "there was no case" if runs.scenario.infected else "no state counts as infected"
         return f"{by} a run had {cell(outcomes['n_events'])} events; {why}."
     faded = int((runs.fadeouts > 0).sum())
+    if count > 1 and split:
+        text = f"{outbreaks.finding(split)} The infection faded out in {faded:,} of {count:,} runs."
+        return text + _returns(outcomes)
     if count > 1:
         fate = f"the infection had faded out in {faded:,} of {count:,} runs. A run averaged"
     elif faded:
@@ -121,9 +132,13 @@ def _finding(runs: Runs | Summary, outcomes: dict[str, Estimate]) -> str:
         fate = "the infection had not faded out. The run had"
     text = f"{by} {fate} {cell(outcomes['final_size'])} new infections"
     text += f" and a peak of {cell(outcomes['peak'])} cases."
-    if "reintroductions" in outcomes:
-        text += f" Imports brought it back {cell(outcomes['reintroductions'])} times a run."
-    return text
+    return text + _returns(outcomes)
+
+
+def _returns(outcomes: dict[str, Estimate]) -> str:
+    if "reintroductions" not in outcomes:
+        return ""
+    return f" Imports brought it back {cell(outcomes['reintroductions'])} times a run."
 
 
 def _final_tables(runs: Runs | Summary, heading: str) -> Iterator[Table]:

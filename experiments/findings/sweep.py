@@ -18,9 +18,19 @@ from experiments.sweeps.correlations import rank_correlations
 from experiments.sweeps.summary import ENDS
 from experiments.sweeps.work import with_point
 from experiments.text import counted, number
+from odecheck.epidemic.major import blurred
 from odecheck.parametric.thresholds import threshold
 
-DRAWN = ("r0", "extinct_share", "extinction_time", "restricted_mean_time", "final_size", "peak")
+MAJOR = "major_outbreak_share"
+DRAWN = (
+    "r0",
+    MAJOR,
+    "extinct_share",
+    "extinction_time",
+    "restricted_mean_time",
+    "final_size",
+    "peak",
+)
 MOST_LISTED = 500
 MOST_NOTES = 5
 
@@ -56,7 +66,7 @@ def sweep_report(scenario: abm.Scenario, summary: pd.DataFrame) -> Report:
         finding=_finding(summary, thresholds),
         tables=tables,
         figures=figures,
-        notes=[*_notes(summary), *species_notes(scenario)],
+        notes=[*_notes(summary), *_split_notes(summary), *species_notes(scenario)],
         data={**record, "approximate": record["method"] != "exact", "summary": summary},
         scenario=scenario,
         seed=record["seed"],
@@ -72,7 +82,7 @@ def _panels(
 
 
 def _scatters(summary: pd.DataFrame, names: list[str]) -> Iterator[Figure]:
-    for outcome in ("extinct_share", "final_size"):
+    for outcome in (MAJOR, "extinct_share", "final_size"):
         draw = partial(plots.plot_sweep_scatter, summary, outcome=outcome)
         caption = f"{plots.NAMES[outcome]} at every point, against each input."
         yield Figure(outcome, caption, partial(_panels, draw, names))
@@ -111,6 +121,12 @@ def _finding(summary: pd.DataFrame, thresholds: list[float] | None) -> str:
         elif 0 < (r0 > 1).sum() < len(r0):
             passing = f" and is over 1 at {counted(int((r0 > 1).sum()), 'point')}"
         sentences.append(f"R0 is {_span(r0, partial(number, digits=4))}{passing}.")
+    if len(shares := summary[MAJOR].dropna()):
+        sizes = _span(summary["major_outbreak_size"], lambda size: f"{size:,.0f}")
+        sentences.append(
+            f"The chance of a major outbreak (at least {sizes.removeprefix('from ')} infections) "
+            f"is {_span(shares, lambda share: f'{100 * share:.4g}%')}."
+        )
     if len(shares := summary["extinct_share"].dropna()):
         sentences.append(
             f"The share of runs extinct by time {number(record['until'])} is "
@@ -132,13 +148,32 @@ def _point_tables(summary: pd.DataFrame) -> Iterator[Table]:
             Estimate(*ends) if not np.isnan(ends[0]) else None
             for ends in rows[[name + end for end in ENDS]].to_numpy().tolist()
         ]
-        for name in ("extinct_share", "extinction_time", "final_size", "peak")
+        for name in (MAJOR, "extinct_share", "extinction_time", "final_size", "peak")
     }
     caption = (
         "With 95% intervals. The extinction time is the median, and inf is after the end. "
         "Final size is the mean number of new infections, and peak the mean of the most cases."
     )
     yield Table("agents", f"Agents{first}", where.assign(**agents), caption, formats=())
+
+
+def _split_notes(summary: pd.DataFrame) -> Iterator[str]:
+    share, near, late = (
+        summary[f"major_outbreak_{k}"] for k in ("share", "borderline", "undecided")
+    )
+    unclear = [blurred(*row) for row in zip(share, 1 - share - late, near, strict=True)]
+    for points, why in (
+        (unclear, "many runs end near the size that is major, so there is no clear split"),
+        (
+            late > 0.01,
+            "over 1% of runs end still infected but not major, so a later end may add more",
+        ),
+    ):
+        if numbers := summary["point"][points].tolist():
+            listed = ", ".join(map(str, numbers[:MOST_NOTES])) + ", ..." * (
+                len(numbers) > MOST_NOTES
+            )
+            yield f"At {counted(len(numbers), 'point')} ({listed}), {why}."
 
 
 def _notes(summary: pd.DataFrame) -> Iterator[str]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from experiments.plots.diagram import plot_flow_diagram
     from experiments.plots.network import plot_network
     from experiments.plots.runs import plot_cases, plot_cities, plot_states
+    from experiments.plots.sizes import plot_final_sizes
     from experiments.plots.sweep import (
         plot_correlations,
         plot_sweep_curve,
@@ -24,6 +25,7 @@ __all__ = [
     "plot_cases",
     "plot_cities",
     "plot_correlations",
+    "plot_final_sizes",
     "plot_flow_diagram",
     "plot_network",
     "plot_states",

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 NAMES = {
     "r0": "R0",
+    "major_outbreak_share": "Chance of a major outbreak",
     "extinct_share": "Share of runs extinct",
     "extinction_time": "Median extinction time",
     "restricted_mean_time": "Restricted mean time",
@@ -113,7 +114,7 @@ def plot_sweep_curve(
         marks = [ax.axvspan(*ends, color=style.VERMILION, alpha=0.15, lw=0) for ends in brackets]
     if outcome == "r0":
         marks.append(ax.axhline(1, color=style.VERMILION, linestyle=":"))
-    elif outcome == "extinct_share":
+    elif outcome.endswith("_share"):
         ax.set_ylim(-0.03, 1.03)
     else:
         ax.set_ylim(bottom=0)
@@ -157,7 +158,7 @@ def plot_sweep_heat_map(
     mesh = ax.pcolormesh(_edges(x, across in logs), _edges(y, up in logs), cells, cmap=style.HEAT)
     if outcome.endswith("time"):
         mesh.set_clim(0, None if cells.count() else summary.attrs["until"])
-    elif outcome == "extinct_share" or not cells.count():
+    elif outcome.endswith("_share") or not cells.count():
         mesh.set_clim(0, 1)
     ax.set_facecolor("0.85")
     ax.figure.colorbar(mesh, ax=ax, label=_name(summary, outcome))

@@ -203,8 +203,8 @@ def study(
             "Unless varied, unevenness is the paper's. France has the paper's travel and "
             "coverage 0.9 (0.91 when travel varies); the two cities have coverage 0.7 and travel "
             "0.002. These are our choices, made to lie near the threshold.",
-            "An outbreak is major once it has the stated cases at the same time. Just above the "
-            "threshold these populations are too small for that, so runs fall short of the theory.",
+            "A run is stopped as major once it has the stated cases at once. Just above the "
+            "threshold these populations are small, so runs can differ from the theory.",
             "Runs start at the DFE and are censored at five times the scenario's duration.",
         ],
         seed=root,

@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+import abm
 from abm import estimates
-from experiments.sweeps.store import Held, Store, decode
+from experiments.sweeps.store import SCENARIO, Held, Store, decode
+from experiments.sweeps.work import Study, scenario_at
+from odecheck.epidemic.major import Split, major_size
 from odecheck.extinction.survival import ExtinctionTimes
 
 THEORY = ("people", "r0", "ode_final_size", "ode_peak", "ode_final_cases")
 ESTIMATED = ("extinct_share", "extinction_time", "restricted_mean_time", "final_size", "peak")
 RUN_COLUMNS = ("extinction_time", "elimination_time", "final_size", "peak", "n_events")
 ENDS = ("", "_low", "_high")
-RESULTS = (*THEORY, *(name + end for name in ESTIMATED for end in ENDS))
+MAJOR: tuple[str, ...] = (*(f"major_outbreak_share{end}" for end in ENDS), "major_outbreak_size")
+MAJOR += ("major_outbreak_borderline", "major_outbreak_undecided")
+RESULTS = (*THEORY, *(name + end for name in ESTIMATED for end in ENDS), *MAJOR)
 RECORD = ("replicates", "seed", "method", "status", "note")
 ROWS_AT_ONCE = 256
 
@@ -43,6 +49,34 @@ def _statistics(runs: dict[str, np.ndarray], until: float) -> dict[str, float]:
     }
 
 
+def _major(runs: dict[str, np.ndarray], size: float) -> dict[str, float]:
+    if not math.isfinite(size):
+        return dict.fromkeys(MAJOR, math.nan)
+    ongoing = runs.get("ongoing", np.isinf(runs["extinction_time"]))
+    split = Split(size, runs["final_size"], ongoing)
+    share, count = split.share, len(ongoing)
+    doubts = split.borderline / count, split.undecided / count
+    found = share.value, share.low, share.high, size, *doubts
+    return {name: float(f"{number:.10g}") for name, number in zip(MAJOR, found, strict=True)}
+
+
+@lru_cache(maxsize=1)
+def _study(store: Store) -> Study:
+    manifest, scenario = store.manifest, abm.load(store.folder / SCENARIO)
+    if scenario.digest != manifest.scenario["digest"]:
+        raise abm.ScenarioError(f"{store.folder / SCENARIO} was edited. Restore it.")
+    return Study(scenario, manifest.until, manifest.method, manifest.from_dfe)
+
+
+def _first_release_size(store: Store, point: int) -> float:
+    """Work out the size of a major outbreak, which the first release did not store."""
+    values = tuple(store.manifest.design.values(point).items())
+    try:
+        return major_size(scenario_at(_study(store), values))
+    except abm.ScenarioError:
+        return math.nan
+
+
 def _runs(held: Held, replicates: int) -> dict[str, np.ndarray]:
     """Return the first `replicates` runs, each once and in order, however they were chunked."""
     parts = [
@@ -62,7 +96,7 @@ def _where(store: Store, point: int) -> dict[str, Any]:
     return {"point": point, **{column_of(name): value for name, value in values.items()}}
 
 
-def _row(store: Store, point: int) -> dict[str, Any]:
+def _row(store: Store, point: int, major: float | None) -> dict[str, Any]:
     manifest, held = store.manifest, store.held(point)
     row = _where(store, point) | dict.fromkeys(RESULTS, math.nan)
     row |= {"replicates": 0, "seed": manifest.seed_at(point), "method": manifest.method}
@@ -75,6 +109,9 @@ def _row(store: Store, point: int) -> dict[str, Any]:
     # The runs that did finish are no fair sample: those that fail or last longest are missing.
     if count == manifest.replicates:
         row |= _statistics(runs, manifest.until) | {"replicates": count}
+        if major is None and theory and "major_outbreak_size" not in theory[0]:
+            major = _first_release_size(store, point)
+        row |= _major(runs, major or row["major_outbreak_size"])
         if np.any(runs["extinction_time"] != runs["elimination_time"]):
             returning = "Cases can come from outside, so extinction is the first time with none."
             row["note"] = f"{row['note']} {returning}".strip()
@@ -101,11 +138,11 @@ def _labelled(parts: Iterator[pd.DataFrame], store: Store) -> pd.DataFrame:
     return frame
 
 
-def by_point(store: Store) -> pd.DataFrame:
-    """Return the summary, reading one point's runs at a time."""
+def by_point(store: Store, major: float | None = None) -> pd.DataFrame:
+    """Return the summary, reading a point at a time. `major` replaces each point's own size."""
     points = range(len(store.manifest.design))
     parts = (
-        pd.DataFrame([_row(store, point) for point in points[first : first + ROWS_AT_ONCE]])
+        pd.DataFrame([_row(store, point, major) for point in points[first : first + ROWS_AT_ONCE]])
         for first in points[::ROWS_AT_ONCE]
     )
     return _labelled(parts, store).astype({"people": "Int64"})
@@ -119,6 +156,7 @@ def by_run(store: Store) -> pd.DataFrame:
         for point in range(len(manifest.design)):
             if runs := _runs(store.held(point), manifest.replicates):
                 empty = False
+                runs.pop("ongoing", None)
                 yield pd.DataFrame(_where(store, point) | runs)
         if empty:
             yield pd.DataFrame(columns=[*_where(store, 0), "replicate", "seed", *RUN_COLUMNS])

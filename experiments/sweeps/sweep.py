@@ -45,6 +45,7 @@ def sweep(
     until: float | None = None,
     from_dfe: bool = False,
     method: str = "exact",
+    major: int | None = None,
     workers: int | None = None,
     scheduler: remote.Scheduler = None,
     chunk_size: int | None = None,
@@ -65,6 +66,7 @@ def sweep(
         until: The end time; by default the scenario's duration.
         from_dfe: Start each point from its own disease-free equilibrium.
         method: "exact", or an approximation: "averaged" or "leap".
+        major: The new infections that make an outbreak major; by default each point's own size.
         workers: Threads on this machine, or processes with `scheduler="local"`.
         scheduler: A `dask.distributed.Client`, a scheduler's address, or "local".
         chunk_size: Runs in a chunk. It changes no result.
@@ -81,7 +83,7 @@ def sweep(
     """
     scenario = as_scenario(scenario)
     until = scenario.duration if until is None else until
-    _check_settings(until, workers=workers, chunk_size=chunk_size)
+    _check_settings(until, major=major, workers=workers, chunk_size=chunk_size)
     require_runs(replicates, method, scenario)
     study = Study(scenario, float(until), method, bool(from_dfe))
     with ExitStack() as stack:
@@ -103,7 +105,7 @@ def sweep(
                     else connection.enter_context(remote.connect(scheduler, workers))
                 )
                 schedule.fill(chunks, study, pool, chunk_size, meter.advance)
-        frame = summary.by_point(chunks)
+        frame = summary.by_point(chunks, major)
         chunks.keep(store.SUMMARY, as_csv(frame))
         chunks.keep(store.SCENARIO, text.encode())  # it may have left with an earlier report
     frame.attrs |= {"runs_kept": tally.kept, "chunks_damaged": tally.damaged}

@@ -8,6 +8,7 @@ import abm
 import odecheck
 from abm.errors import ScenarioError, reason
 from experiments.pools.threads import checkpoint
+from odecheck.epidemic.major import major_size
 
 DIGITS = 7  # the last digits of a solve may differ between processors
 
@@ -36,6 +37,7 @@ def theory_at(scenario: abm.Scenario, until: float) -> dict[str, Any]:
         notes.append("The theory gives everyone the mean of [individuals].")
     rounded = {name: float(f"{value:.{DIGITS}g}") for name, value in found.items()}
     people = int(scenario.initial[scenario.strata.living].sum())
+    rounded["major_outbreak_size"] = major_size(scenario)
     return {"people": people, **rounded, "note": " ".join(notes)}
 
 

@@ -12,6 +12,7 @@ from experiments.pools.threads import checkpoint
 from experiments.sweeps.design import counts_people
 from experiments.sweeps.store import Chunk, encode
 from experiments.sweeps.theory import theory_at
+from odecheck.epidemic.major import still_infected
 from odecheck.reproduction.disease_free import from_dfe
 
 SCALE = "scale"
@@ -53,14 +54,15 @@ def with_point(scenario: abm.Scenario, values: Mapping[str, float]) -> abm.Scena
 
 
 @lru_cache(maxsize=4)
-def _scenario_at(study: Study, values: tuple[tuple[str, float], ...]) -> abm.Scenario:
+def scenario_at(study: Study, values: tuple[tuple[str, float], ...]) -> abm.Scenario:
+    """Return the scenario that is run at a point."""
     scenario = with_point(study.scenario, dict(values))
     return from_dfe(scenario) if study.from_dfe else scenario
 
 
 def compute(study: Study, task: Task) -> bytes:
     """Return a chunk as a Parquet file, so that whoever stores it has little left to do."""
-    scenario = _scenario_at(study, task.values)
+    scenario = scenario_at(study, task.values)
     point, span = task.chunk.point, task.chunk.replicates
     if not span:
         theory = {"point": point, **theory_at(scenario, study.until)}
@@ -89,5 +91,6 @@ def compute(study: Study, task: Task) -> bytes:
             "final_size": runs.final_size,
             "peak": runs.peak,
             "n_events": runs.n_events,
+            "ongoing": still_infected(runs),
         }
     )

@@ -1,4 +1,7 @@
-"""What makes an outbreak major: so many dangerous cases at once that it would hardly die out.
+"""When a run can be stopped as major: with so many dangerous cases that it would hardly die out.
+
+An outbreak is major by its size, which `odecheck.epidemic.critical` sets. Stopping sooner saves
+simulating the rest of it.
 
 A case's danger is -log of the chance that its line stays minor, so dangers add. Only strata above
 some danger are counted, and the threshold is set by the least of them. Dead ends and weak
@@ -6,34 +9,32 @@ spreaders, however many, then cannot make a minor outbreak look major.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from abm.scenario.scenario import Scenario
+from odecheck.epidemic.major import definition, major_size
 from odecheck.extinction.branching_process import Branching, at_own_start, solved
-from odecheck.extinction.course import peak
 from odecheck.reproduction.disease_free import from_dfe
 
 RELAPSE = 1e-4  # the chance, in theory, that an outbreak called major would still die out
-MOST_RELAPSE = 0.02  # as far as that may rise to suit a small town
 _UNSEEN = 1e-3  # the share of major outbreaks that may grow outside the counted strata
 _GENERATIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Major:
-    """A run is major once it has `threshold` infected at once in the strata that are `counted`.
+    """A run is major with `size` infections, or `threshold` at once in the `counted` strata.
 
-    It is minor once it has none in the strata that are `spreading`, and was never major. `clear`
-    is false if the town is too small to tell the two apart.
+    It is minor once it has none in the strata that are `spreading`, and was never major.
     """
 
     scenario: Scenario
     threshold: float
     counted: np.ndarray
     spreading: np.ndarray
-    clear: bool = True
+    size: float = math.inf
 
     def reached(self, counts: np.ndarray) -> np.ndarray:
         """Say whether `counts` [..., stratum] are those of a major outbreak."""
@@ -45,14 +46,17 @@ class Major:
 
     def __str__(self) -> str:
         if math.isinf(self.threshold):
-            return "No outbreak can be major in theory."
+            return definition(self.size) if self.size < math.inf else "No outbreak can be major."
         strata, which = self.scenario.strata, ""
         if not np.array_equal(self.counted, strata.cases):
             states = [self.scenario.states[k] for k in np.unique(strata.state[self.counted])]
             whole = np.array_equal(self.counted, strata.within(states))
             which = f", counting only {'' if whole else 'the more dangerous in '}"
             which += ", ".join(states)
-        return f"An outbreak is major once it has {self.threshold:,.0f} cases at once{which}."
+        level = f"{self.threshold:,.0f} cases at once{which}"
+        if math.isinf(self.size):
+            return f"An outbreak is major once it has {level}."
+        return f"{definition(self.size)} A run is stopped as bound for that with {level}."
 
 
 def deciding_time(process: Branching) -> float:
@@ -61,46 +65,34 @@ def deciding_time(process: Branching) -> float:
     return max(duration, 25 / max(growth, 0.25 / duration))
 
 
-def major_outbreak(process: Branching, start: Scenario, until: float) -> Major:
+def major_outbreak(process: Branching, start: Scenario) -> Major:
     """Find the rule for a major outbreak.
 
     Args:
         process: The scenario's branching process.
         start: Where the runs start: `process.scenario` itself, or cases put into its DFE.
-        until: The time for which they run.
 
     Returns:
         The rule. Pass its `threshold` and `counted` to `advance` as `high` and `cases`.
     """
     own_start = start is process.scenario
-    rule = _rule(process, from_dfe(start) if own_start else start, until)
+    rule = _rule(process, from_dfe(start) if own_start else start)
     if math.isinf(rule.threshold) and own_start and process.start_warning:
         # The DFE can have no major outbreak, but there may be one on the way to it.
-        own = _rule(solved(at_own_start(process.generation)), start, until)
-        return own if own.clear else rule
-    return rule
+        rule = _rule(solved(at_own_start(process.generation)), start)
+    return replace(rule, size=major_size(start))
 
 
-def _rule(process: Branching, start: Scenario, until: float) -> Major:
-    """Set the threshold, lowering it towards half of the ODE's peak to suit a small town."""
+def _rule(process: Branching, start: Scenario) -> Major:
+    """Set the threshold, which a small town may never reach."""
     strata, cases = start.strata, start.initial * start.strata.infected
     if process.probability(cases) == 1:
         return Major(start, math.inf, strata.cases, process.spreading)
     danger = -np.log1p(-np.minimum(process.outbreak, 0.999))
     mix = _mix(process, cases)
     counted = _counted(process, cases, danger, mix)
-    first, typical = int(cases @ counted), np.average(danger[counted], weights=mix[counted])
-    threshold = max(math.ceil(-math.log(RELAPSE) / danger[counted].min()), 2 * first, 20)
-    # Among people who are alike the peak grows as N (R0 - 1)^2, so a large town needs no ODE.
-    alike = np.array_equal(counted, strata.infected) and len(start.infected) == 1
-    if alike and start.initial @ strata.living * typical**2 > 10_000 * threshold:
-        return Major(start, float(threshold), counted, process.spreading)
-    share = strata.by_location(mix * counted) / np.maximum(strata.by_location(mix), 1e-300)
-    least = max(math.ceil(-math.log(MOST_RELAPSE) / typical), first + 1)
-    weights = share[strata.location, strata.state]
-    room = math.ceil(peak(start, weights, until, enough=2 * max(threshold, least)) / 2)
-    level = float(max(min(threshold, room), least))
-    return Major(start, level, counted, process.spreading, least <= room)
+    sure = math.ceil(-math.log(RELAPSE) / danger[counted].min())
+    return Major(start, float(max(sure, 2 * cases @ counted, 20)), counted, process.spreading)
 
 
 def _mix(process: Branching, cases: np.ndarray) -> np.ndarray:

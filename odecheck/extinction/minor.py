@@ -13,6 +13,7 @@ from abm.estimates import Estimate, wilson
 from abm.progress import Progress
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from abm.scenario.scenario import Scenario
+from odecheck.epidemic.major import Split, blurred
 from odecheck.extinction import budget as budgets
 from odecheck.extinction import outcomes, requirements
 from odecheck.extinction.branching_process import branching
@@ -26,7 +27,7 @@ _PATIENCE = (1, 8, 64)
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MinorOutbreaks(outcomes.Simulated):
-    """Runs sorted into those that died out, those that reached `threshold` cases, and the rest.
+    """Runs sorted into those that died out, those that were major, and the rest.
 
     `times` has each run's time of extinction, and is infinite unless it was minor and left no
     case. `lingering` runs were minor too, but ended with cases that can infect nobody.
@@ -40,12 +41,12 @@ class MinorOutbreaks(outcomes.Simulated):
 
     @property
     def threshold(self) -> float:
-        """The number of counted cases at once that makes an outbreak major."""
+        """The number of counted cases at once at which a run is stopped as major."""
         return self.definition.threshold
 
     @property
     def minor(self) -> int:
-        """The number of runs in which transmission ended below the threshold."""
+        """The number of runs in which transmission ended without a major outbreak."""
         return int(np.isfinite(self.times).sum()) + self.lingering
 
     @property
@@ -64,7 +65,7 @@ class MinorOutbreaks(outcomes.Simulated):
     def rule(self) -> str:
         """How minor and major were told apart."""
         if math.isinf(self.threshold):
-            return f"No outbreak can be major in theory, so runs went on to t = {self.until:.4g}."
+            return f"{self.definition} None is in theory, so runs went on to t = {self.until:.4g}."
         return str(self.definition)
 
     def _table(self) -> pd.DataFrame:
@@ -88,7 +89,8 @@ def minor_outbreaks(
 ) -> MinorOutbreaks:
     """Put the initial cases into the DFE, and run each replicate until it ends or takes off.
 
-    A major outbreak is judged by the cases that can pass infection on; see the result's `rule`.
+    An outbreak is major as in `odecheck.major_outbreaks`, but a run is stopped as soon as it has
+    enough cases that can pass infection on to be sure of that; see the result's `rule`.
 
     Args:
         scenario: The model.
@@ -115,7 +117,7 @@ def minor_outbreaks(
     if threshold is None:
         process = branching(scenario)
         end = deciding_time(process) if until is None else positive("until", until)
-        rule = major_outbreak(process, start, end)
+        rule = major_outbreak(process, start)
     elif (level := whole_number(threshold, "threshold", 1)) > (
         cases := int(start.initial @ strata.cases)
     ):
@@ -162,11 +164,6 @@ def sort_runs(
     Starts that share a model share its kernels. If `patient`, undecided runs go on past `end`.
     """
     notes = outcomes.event_by_event(model, method, end) + requirements.import_notes(model)
-    if not rule.clear:
-        notes += (
-            "So few people hardly separate minor from major outbreaks: the ODE peaks below "
-            f"twice the {rule.threshold:,.0f} cases that make one major.",
-        )
     most = budgets.events_each(whole_number(replicates, "replicates", 1), budgets.checked(budget))
 
     def attempt(span: range, end: float, report: Progress) -> pd.DataFrame:
@@ -186,17 +183,21 @@ def sort_runs(
             method=method,
         )
         left = outcomes.total_infected(start, stopped.counts)
+        size = stopped.infections.sum(axis=1)
+        major = rule.reached(stopped.counts) | (size >= rule.size)
         return pd.DataFrame(
             {
-                "time": np.where(left == 0, stopped.time, np.inf),
-                "minor": rule.over(stopped.counts),
-                "major": rule.reached(stopped.counts),
+                "time": np.where((left == 0) & ~major, stopped.time, np.inf),
+                "over": (over := rule.over(stopped.counts)),
+                "minor": over & ~major,
+                "major": major,
+                "size": size,
                 "cut": stopped.events >= most,
             }
         )
 
     # Slow carriers or a subcritical strain can outlast the time that the growth rate suggests.
-    patient = patient and rule.clear and math.isfinite(rule.threshold)
+    patient = patient and math.isfinite(rule.threshold)
 
     def draw(span: range, report: Progress) -> pd.DataFrame:
         for longer in _PATIENCE if patient else (1,):
@@ -214,6 +215,12 @@ def sort_runs(
     runs = pd.concat(batches)
     end = float(runs["until"].max())
     undecided = ~runs["minor"] & ~runs["major"]
+    near = Split(rule.size, runs["size"].to_numpy(), ~runs["over"].to_numpy()).borderline
+    if blurred(runs["major"].sum(), runs["minor"].sum(), near):
+        notes += (
+            f"So few people hardly separate minor from major outbreaks: {near:,} runs ended within "
+            f"a factor of two of the {rule.size:,.0f} infections that make one major.",
+        )
     if undecided.any():
         cut = f", or within {most:,.0f} events" if (undecided & runs["cut"]).any() else ""
         notes += (

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 import abm
 from abm import estimates
@@ -74,10 +73,7 @@ class ExtinctionTimes(outcomes.Simulated):
         """
         if not 0 < share < 1:
             raise ScenarioError(f"the share is {quoted(share)}. Give one between 0 and 1.")
-        size = len(self.times)
-        ordered = np.concatenate([[0.0], np.sort(self.times), [math.inf]])
-        low, high = stats.binom.ppf([0.025, 0.975], size, share).astype(int)
-        return Estimate(*ordered[[math.ceil(share * size), low, high + 1]].tolist())
+        return estimates.quantile(self.times, share).within(0.0)
 
     def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """Return the share of runs still going at each time, with Wilson's interval."""

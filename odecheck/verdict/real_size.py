@@ -7,6 +7,7 @@ import numpy as np
 
 from abm.estimates import Estimate, mean, wilson
 from abm.results.runs import Runs
+from odecheck.epidemic.major import major_size
 from odecheck.epidemic.waves import troughs
 from odecheck.ode.trajectory import Solution, solve
 from odecheck.verdict.bands import BAND, Ensemble
@@ -87,12 +88,12 @@ def _extinction(runs: Runs, ode: Solution) -> Iterator[str]:
         f"At t = {end:g} no case is left in {empty} of {count} runs, or "
         f"{_percent(wilson(empty, count))}, where the ODE has {_amount(cases[-1])} cases."
     )
-    predicted = ode.infections[-1].sum()
-    minor = int((runs.infections[:, -1].sum(axis=1) < predicted / 10).sum())
-    if minor and predicted >= 10:
+    predicted, size = ode.infections[-1].sum(), major_size(scenario)
+    minor = int((runs.final_size < size).sum())
+    if minor and predicted >= size:
         yield (
-            f"In {minor} of {count} runs, or {_percent(wilson(minor, count))}, there are under a "
-            f"tenth of the ODE's {_amount(predicted)} infections."
+            f"In {minor} of {count} runs, or {_percent(wilson(minor, count))}, there is no major "
+            f"outbreak, of {size:,.0f} infections or more, where the ODE has {_amount(predicted)}."
         )
 
 

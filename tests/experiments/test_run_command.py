@@ -119,3 +119,21 @@ def test_tables_saved_in_pieces_read_back_whole(monkeypatch, tmp_path):
         assert saved.attrs == whole.attrs
     assert len(pd.read_csv(tmp_path / "summary.csv")) == 33
     assert not (tmp_path / "incidence.csv").exists()
+
+
+def test_the_answer_leads_with_the_chance_of_a_major_outbreak(result):
+    town = ["--set", "population=2000", "--set", "initial.I=1", "--points", 2, "--seed", 1]
+    printed = result("sir", *town, "--replicates", 1000)
+    assert printed["finding"].startswith("The chance of a major outbreak")
+    assert near(printed["outcomes"]["major_outbreak"], 2 / 3)
+    assert printed["major_outbreaks"]["range"][0] > 1700
+    assert "no clear split" not in printed["finding"]
+    none = result("sir", *town, "--major", 2001)
+    assert none["outcomes"]["major_outbreak"]["value"] == 0 and "no clear split" in none["finding"]
+
+
+def test_the_histogram_holds_every_run_and_parts_the_two_kinds():
+    runs = abm.simulate(abm.load("sir").with_values({"initial.I": 1}), 200, 1, [160])
+    minor, major = plots.plot_final_sizes(runs, Figure().subplots(), major=333).containers
+    assert sum(major.datavalues) == pytest.approx((runs.final_size >= 333).mean())
+    assert sum(minor.datavalues) + sum(major.datavalues) == pytest.approx(1)

@@ -50,7 +50,7 @@ def _simulate(
 
     @cache
     def rule(name: str) -> Major:
-        return major_outbreak(process, starts[name], until)
+        return major_outbreak(process, starts[name])
 
     @cache
     def cost(name: str) -> Cost:

@@ -93,6 +93,6 @@ def test_the_curve_marks_the_step_in_which_r0_passes_1(small):
 def test_three_inputs_get_scatter_plots_and_correlations(small):
     vary = {"beta": [0.05, 0.4], "gamma": [0.1, 0.2], "initial.I": [1, 5]}
     report = sweep_report(small, experiments.sweep(small, vary, 4, 1, until=5))
-    shares, _, ranked = report.figures
+    shares, *_, ranked = report.figures
     assert [ax.get_xlabel() for ax in shares.draw()] == list(vary)
     assert [label.get_text() for label in ranked.draw()[0].get_yticklabels()] == list(vary)

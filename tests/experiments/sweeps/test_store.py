@@ -273,4 +273,5 @@ def test_a_folder_of_format_1_opens_for_ever():
     assert summary.status.tolist() == ["failed", "ok", "ok"]
     pd.testing.assert_frame_equal(summary[stored.columns], stored, check_dtype=False, rtol=1e-8)
     assert len(experiments.load_sweep(FORMAT_1, by="run")) == 64
+    assert summary.major_outbreak_share.notna().tolist() == [False, True, True]
     assert (summary.attrs["engine_version"], summary.attrs["seed"]) == (1, 1)

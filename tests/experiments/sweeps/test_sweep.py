@@ -196,3 +196,13 @@ def test_memory_while_working_does_not_grow_with_the_points(small, monkeypatch):
     finally:
         tracemalloc.stop()
     assert held[True] - held[False] < 200_000  # the chunks between them come to 10 MB
+
+
+def test_major_outbreaks_are_told_from_epidemics_that_burnt_out(tmp_path):
+    town = abm.load("sir").with_values({"population": 2000, "initial.I": 1})
+    arguments = town, {"beta": [0.05, 0.2, 0.4]}, 600, 1
+    summary = experiments.sweep(*arguments, until=600, out=tmp_path)
+    for (_, row), exact in zip(summary.iterrows(), [0, 1 / 2, 3 / 4], strict=True):
+        assert within(row, "major_outbreak_share", exact) and row.extinct_share == 1
+    again = experiments.sweep(*arguments, until=600, out=tmp_path, major=1800)
+    assert again.major_outbreak_share.tolist() == [0, 0, summary.major_outbreak_share[2]]

@@ -82,18 +82,23 @@ def test_undecided_runs_widen_the_interval():
     assert "neither died out nor taken off" in runs.notes[0]
 
 
-def test_a_few_cases_are_not_called_major_just_above_the_threshold():
+def test_minor_and_major_blur_just_above_the_threshold():
     scenario = build("SIR", "I", ["S -> I : 1.05 * I / N", "I -> R : 1"], town(3000, I=1))
     runs = extinction.minor_outbreaks(scenario, 500, seed=1)
-    assert runs.threshold == 81  # 1.05^-81 is under 0.02, though the ODE peaks at 4 cases
-    assert runs.share.value > 1 / 1.05 and "hardly separate" in runs.notes[0]
+    assert "hardly separate" in runs.notes[0] and not runs.undecided
 
 
-def test_a_small_town_gets_a_threshold_that_it_can_reach():
-    scenario = build("SIR", "I", ["S -> I : 1.5 * I / N", "I -> R : 1"], town(400, I=1))
-    runs = extinction.minor_outbreaks(scenario, 100, seed=1, precision=0.02)
-    assert runs.threshold == 13  # the ODE peaks at 400 (1 - (1 + log 1.5) / 1.5) + 0.7 = 25.9
-    assert not runs.notes
+@pytest.mark.parametrize(("beta", "population"), [(0.9, 400), (1.5, 400), (3, 2000)])
+def test_stopping_early_sorts_the_runs_as_their_final_sizes_do(beta, population):
+    transitions = [f"S -> I : {beta} * I / N", "I -> R : 1"]
+    scenario = build("SIR", "I", transitions, town(population, I=1), duration=200)
+    whole = odecheck.major_outbreaks(abm.simulate(scenario, 1000, 1, [200]))
+    stopped = extinction.minor_outbreaks(scenario, 1000, seed=1)
+    assert (np.isinf(stopped.times) == whole.major).all() and whole.major.any()
+
+
+def test_runs_are_added_to_reach_a_precision():
+    runs = extinction.minor_outbreaks(sis(400, 2, 1), 100, seed=1, precision=0.02)
     assert runs.share.high - runs.share.low <= 0.04
 
 
@@ -103,8 +108,6 @@ def test_an_outbreak_on_the_way_to_an_immune_dfe_is_major():
     assert odecheck.r0(scenario) == 0
     found = extinction.minor_outbreaks(scenario, seed=1, from_dfe=False)
     assert stats.binomtest(found.minor, 1000, 1 / 3).pvalue > 0.001
-    gentle = abm.load("two-cities")  # its 100 cases rise only a little
-    assert extinction.minor_outbreaks(gentle, 2, seed=1, from_dfe=False).threshold == np.inf
 
 
 def test_a_precision_out_of_reach_is_given_up_at_once():

@@ -126,7 +126,7 @@ def test_cases_that_stay_few_for_many_generations_are_no_failure():
 def test_early_extinction_is_pointed_out():
     remarks = " ".join(odecheck.validate(sis(500, 2, 1), seed=1, budget=QUICK).remarks)
     assert "The ODE is not the mean" in remarks
-    assert "under a tenth of the ODE's" in remarks
+    assert "there is no major outbreak" in remarks
 
 
 def test_imports_are_taken_out_and_nothing_else():
