@@ -7,6 +7,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
+_UNSEEN = 0.5  # observations
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -65,3 +67,37 @@ def quantile(sample: ArrayLike, share: float = 0.5) -> Estimate:
     ordered = np.concatenate([[-math.inf], values, [math.inf]])
     low, high = np.searchsorted(bdtr(np.arange(size + 1), size, share), [0.025, 0.975])
     return Estimate(*ordered[[math.ceil(share * size), low, high + 1]].tolist())
+
+
+def guarded_mean(sample: ArrayLike, least: float, most: float) -> Estimate:
+    """Estimate a mean that rare values, from `least` to `most`, may drive and the sample may lack.
+
+    Each end is a quantile of Rubin's Bayesian bootstrap, to which half an observation is added at
+    that extreme; for a share, this is close to Jeffreys's interval. It is no narrower than
+    Student's, except where that leaves the range.
+    """
+    values = np.asarray(sample, dtype=float)
+    plain = mean(values)
+    if not math.isfinite(plain.high):
+        return plain
+    least, most = min(least, values.min()), max(most, values.max())
+    low = min(plain.low, -_upper_end(-values, -least))
+    high = max(plain.high, _upper_end(values, most))
+    return Estimate(plain.value, low, high).within(float(least), float(most))
+
+
+def _upper_end(values: np.ndarray, most: float) -> float:
+    """Fit a gamma distribution to the first three moments of the bootstrap's mean."""
+    from scipy.special import gammaincinv
+
+    weights, values = np.append(np.ones(len(values)), _UNSEEN), np.append(values, most)
+    total, centre = weights.sum(), np.average(values, weights=weights)
+    second, third = (np.average((values - centre) ** k, weights=weights) for k in (2, 3))
+    if not second:
+        return float(centre)
+    spread = math.sqrt(second / (total + 1))
+    skew = 2 * third / ((total + 1) * (total + 2)) / spread**3
+    skew = math.copysign(max(abs(skew), 1e-3), skew)
+    shape = 4 / skew**2
+    score = (gammaincinv(shape, 0.975 if skew > 0 else 0.025) - shape) * skew / 2
+    return float(centre + spread * score)

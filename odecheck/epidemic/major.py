@@ -72,6 +72,12 @@ class Split:
         return int((near & ~self.ongoing).sum())
 
     @property
+    def blurred(self) -> bool:
+        """Whether so many runs are borderline that the share depends on `size`."""
+        major = int(self.major.sum())
+        return blurred(major, len(self.major) - major - self.undecided, self.borderline)
+
+    @property
     def no_split(self) -> str:
         """Why the runs do not fall clearly into minor and major; empty if they do."""
         count, major = len(self.major), int(self.major.sum())
@@ -85,7 +91,7 @@ class Split:
             return "every run was major, as when many cases start it or are imported"
         if not major:
             return "no run was major, as when the reproduction number is below 1"
-        if blurred(major, minor, self.borderline):
+        if self.blurred:
             return (
                 f"{self.borderline:,} of {count:,} runs ended within a factor of two of "
                 f"{self.size:,.0f} infections, as when the reproduction number is near 1 or the "
