@@ -16,6 +16,7 @@ from abm.engine.ledger import Batch
 from abm.engine.seeds import choose_seed, whole_number
 from abm.methods import require_method
 from abm.progress import Progress
+from abm.results.arrivals import Arrivals, outputs_before
 from abm.results.columns import Columns
 from abm.results.runs import Runs, Summary
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
@@ -127,9 +128,11 @@ def summarise(
     most = Moments.most_runs(job.scenario) if summed else _SUMMARY_CELLS // math.prod(shape)
     size = max(1, min(ensemble.batch_size(job.replicates, 4), most))
 
+    reported, reached = columns.tallies.reported(), None
+
     def scratch(part: slice) -> np.ndarray | Moments:
         if summed:
-            return Moments(part.stop - part.start, len(job.times), places)
+            return Moments(part.stop - part.start, len(job.times), places, reported)
         return np.zeros((part.stop - part.start, *shape), dtype=np.int64)
 
     seen, mean, squares = 0, np.zeros(()), np.zeros(())
@@ -137,14 +140,18 @@ def summarise(
         runs = len(batch.ledgers)
         if isinstance(batch.outputs, Moments):
             centre, own = batch.outputs.mean_and_squares()
+            first = batch.outputs.first
         else:
             counts = columns.view(batch.outputs, "location")
             centre, own = counts.mean(axis=0), counts.var(axis=0) * runs
+            first = outputs_before(columns.split(batch.outputs)["infections"])
+        final = columns.tallies.infections(batch.tallies)
+        reached = Arrivals.of(job.scenario, len(job.times), first, final).plus(reached)
         gap, share = centre - mean, runs / (seen + runs)
         squares = squares + own + gap**2 * seen * share
         mean, seen = mean + gap * share, seen + runs
     spread = np.sqrt(squares / (seen - 1)) if seen > 1 else np.full_like(mean, np.nan)
-    return Summary(mean=mean, sd=spread, **job.outcomes())
+    return Summary(mean=mean, sd=spread, _reached=reached, **job.outcomes())
 
 
 class _Job:

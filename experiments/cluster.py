@@ -91,10 +91,11 @@ def summarise(
         return abm.summarise(scenario, replicates, seed, times, workers, **options)
     options |= {"scenario": scenario, "times": times}
     columns: dict[str, list[np.ndarray]] = {name: [] for name in (*BY_REPLICATE, "_turns")}
-    seen, mean, squares = 0, np.zeros(()), np.zeros(())
+    seen, mean, squares, reached = 0, np.zeros(()), np.zeros(()), None
     for part in _spread(abm.summarise, scheduler, workers, replicates, seed, **options):
         for name, column in columns.items():
             column.append(getattr(part, name))
+        reached = part._arrivals.plus(reached)
         size, gap = len(part.replicates), part.mean - mean
         within = np.nan_to_num(part.sd) ** 2 * (size - 1)
         squares = squares + within + gap**2 * seen * size / (seen + size)
@@ -103,7 +104,7 @@ def summarise(
     joined = {name: np.concatenate(columns[name])[order] for name in BY_REPLICATE}
     joined["_turns"] = np.concatenate(columns["_turns"])
     sd = np.sqrt(squares / (seen - 1)) if seen > 1 else part.sd
-    return replace(part, scenario=scenario, mean=mean, sd=sd, **joined)
+    return replace(part, scenario=scenario, mean=mean, sd=sd, _reached=reached, **joined)
 
 
 def _spread(

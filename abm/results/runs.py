@@ -13,6 +13,7 @@ from abm.estimates import student_half_width
 from abm.methods import labelled_method
 from abm.results import archive
 from abm.results.actions import Acted
+from abm.results.arrivals import Arrivals, outputs_before
 from abm.spreadsheet import write_csv
 
 if TYPE_CHECKING:
@@ -92,6 +93,23 @@ class Outcomes(Acted):
         columns = {name: getattr(self, name) for name in OUTCOMES}
         return self._labelled(tidy({"replicate": self.replicates}, **columns))
 
+    @property
+    def _arrivals(self) -> Arrivals:
+        raise NotImplementedError
+
+    def arrivals(self) -> "pd.DataFrame":
+        """Return a row for each city. It is reached once someone is infected there.
+
+        A city with a case at time 0 is reached then. A case who only visits does not reach it.
+
+        Returns:
+            The share of runs that `reached` it; the median time of `arrival` in those runs,
+            interpolated between the output times; and the mean new `infections` there. Each has a
+            95% interval, from `_low` to `_high`.
+        """
+        columns = self._arrivals.columns(self.scenario, self.times)
+        return self._labelled(tidy({"city": self.scenario.cities}, **columns))
+
     def _summary(
         self, mean: np.ndarray, deviation: np.ndarray, runs: np.ndarray, confidence: float
     ) -> "pd.DataFrame":
@@ -121,6 +139,12 @@ class Summary(Outcomes):
 
     mean: np.ndarray
     sd: np.ndarray
+    _reached: Arrivals | None = None
+
+    @property
+    def _arrivals(self) -> Arrivals:
+        assert self._reached
+        return self._reached
 
     def summary(self, confidence: float = 0.95) -> "pd.DataFrame":
         """Return the mean count, its interval and the spread, by time, city and state."""
@@ -190,6 +214,11 @@ class Runs(Outcomes):
     def infections(self) -> np.ndarray:
         """People infected since time 0 [replicate, time, city], without those who were moved."""
         return self._arrays["infections"]
+
+    @cached_property
+    def _arrivals(self) -> Arrivals:
+        first = outputs_before(self.infections)
+        return Arrivals.of(self.scenario, len(self.times), first, self.infections[:, -1])
 
     def _axes(self, **last: Sequence[str]) -> dict[str, Any]:
         first = {"replicate": self.replicates, "time": self.times, "city": self.scenario.cities}

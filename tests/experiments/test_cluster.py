@@ -63,6 +63,7 @@ def test_a_summary_equals_the_moments_of_the_local_runs(client):
     local = abm.simulate(sis(50, 1.2, 2), 49, 3, [0, 5])  # the last chunk has one run
     remote = cluster.summarise(sis(50, 1.2, 2), 49, 3, [0, 5], scheduler=client)
     pd.testing.assert_frame_equal(remote.outcomes(), local.outcomes(), check_exact=True)
+    pd.testing.assert_frame_equal(remote.arrivals(), local.arrivals())
     np.testing.assert_allclose(remote.mean, local.counts.mean(axis=0), rtol=1e-12)
     np.testing.assert_allclose(remote.sd, local.counts.std(axis=0, ddof=1), rtol=1e-12)
 

@@ -22,6 +22,7 @@ from abm.scenario.scenario import Scenario
 
 _ROOM = 1 << 16  # for the changes of runs, between returns to Python
 _NO_LOG, _NO_COUNTS = np.zeros(0, book.EVENT), np.zeros((0, 0))
+_UNWATCHED = (np.zeros((0, 0), dtype=np.int64),) * 2
 
 State = tuple[Graph, Regions | None]
 
@@ -120,6 +121,7 @@ def _run(
     rows: np.ndarray,
     log: np.ndarray,
     summed: bool,
+    seen: tuple[np.ndarray, np.ndarray],
     loaded: bool,
     watch: Watch | None,
     local: Regions | None,
@@ -157,6 +159,7 @@ def _run(
             due = batch.outputs.shape[1] if ledger.status == book.STOPPED else len(batch.times)
             if ledger.output >= due or ledger.status > book.STOPPED:
                 break
+            outputs.note_first(graph, batch, run, seen[0], seen[1])
             outputs.record(graph, batch, run, row, summed)
         if summed and ledger.output < batch.outputs.shape[1]:
             outputs.withdraw(graph, batch, run, row)
@@ -212,6 +215,7 @@ class AveragedKernel:
         graph, local = state
         moments: Any = batch.outputs if isinstance(batch.outputs, Moments) else None
         kept = moments.sums if moments else batch.outputs
+        summed, seen = bool(moments), (moments.watched, moments.first) if moments else _UNWATCHED
         ledgers, width = batch.ledgers, batch.views.max(initial=-1) + 1
         unwritten = (ledgers["status"] == book.STOPPED) & (ledgers["output"] < kept.shape[1])
         chosen = (ledgers["status"] == book.GOING) | unwritten
@@ -222,7 +226,7 @@ class AveragedKernel:
         while len(runs):
             rows = np.zeros((2, width), dtype=np.int64)
             done, read, written, logged = _run(
-                graph, plain, runs, given, found, rows, log, bool(moments), loaded, watch, local
+                graph, plain, runs, given, found, rows, log, summed, seen, loaded, watch, local
             )
             runs, given = runs[done:], given[read:]
             parts.append(found[:written].copy())

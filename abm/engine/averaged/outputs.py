@@ -15,9 +15,11 @@ class Moments:
 
     A run adds to them only when its counts change, so they are held as differences in time.
     They wrap round at 2^64, which leaves the squares about the mean exact as long as those fit.
+    `first[run, city]` is the first output at which one of the tallies `watched[city]` is not 0.
     """
 
-    def __init__(self, runs: int, times: int, places: tuple[int, int]) -> None:
+    def __init__(self, runs: int, times: int, places: tuple[int, int], watched: np.ndarray) -> None:
+        self.first, self.watched = np.full((runs, places[0]), times), np.ascontiguousarray(watched)
         self.runs, self._shape = runs, (2, times, *places)
         self.sums = np.zeros((2, times, places[0] * places[1]), dtype=np.int64)
 
@@ -61,6 +63,17 @@ def deal(
                     batch.outputs[0, output, column] += change
                     batch.outputs[1, output, column] += change * (2 * row[column] + change)
                 row[column] += change
+
+
+@inline
+def note_first(graph: Graph, batch: Batch, run: Any, watched: np.ndarray, first: Any) -> None:
+    """Keep `Moments.first` up to date, before a run's next output is recorded."""
+    ledger = batch.ledgers[run]
+    if graph.clock[0].shown != ledger.events:
+        for kind in range(watched.shape[1]):
+            for city in range(len(watched)):
+                if batch.tallies[run, np.uint64(watched[city, kind])]:
+                    first[run, city] = min(first[run, city], ledger.output)
 
 
 @inline
