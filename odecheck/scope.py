@@ -36,7 +36,7 @@ def warn_of_interventions(scenario: "Scenario", result: str) -> tuple[str, ...]:
     warn(
         scenario,
         f"{note} "
-        + "Some repeat: for a periodic R0, write them as rates, with mod(t, ...). " * repeating
+        + "Some repeat: for their periodic R0, use r0(scenario, interventions=True). " * repeating
         + "If that is what you want, pass scenario.without('interventions').",
         stacklevel=4,
     )

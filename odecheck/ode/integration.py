@@ -267,8 +267,8 @@ class Integrator:
         return np.maximum(state, 0.0) * self._awake
 
     def _interpolant(self, solver: OdeSolver) -> Callable[[Any], np.ndarray]:
-        dense, origin = solver.dense_output(), self._origin
-        return lambda times: self._tidy(dense(times - origin).T)
+        dense, origin, awake = solver.dense_output(), self._origin, self._awake.copy()
+        return lambda times: np.maximum(dense(times - origin).T, 0.0) * awake
 
     def _inside(self, time: float) -> float:
         return min(max(time, self._window[0]), self._window[1])

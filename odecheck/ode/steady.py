@@ -1,7 +1,7 @@
 """Conserved totals, and the state at which a set of equations comes to rest."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from abm import Scenario
 from abm.scenario import expression as ex
 from abm.scenario.disease import SPECIES
+from abm.scenario.moves import Move
 from odecheck.algebra.graphs import links
 from odecheck.ode.meanfield import MeanField
 
@@ -52,21 +53,31 @@ class Totals:
 
     A group is joined by flows and has no births or deaths, or has births that match its deaths
     at every state, as `-> S : mu * N` and `* -> : mu` do. Only strata in the mask `used` count.
-    With a rule of quadrature, its times and weights, births need match deaths only on average.
+    With a rule of quadrature, its equations, times and weights, births need match deaths only on
+    average. `moves` join strata, or add and remove people, as flows do.
     """
 
     def __init__(
-        self, field: MeanField, used: np.ndarray, rule: Iterable[tuple[float, float]] = ((0, 1),)
+        self,
+        field: MeanField,
+        used: np.ndarray,
+        rule: Sequence[tuple[MeanField, float, float]] = (),
+        moves: Sequence[Move] = (),
     ) -> None:
         strata, size = field.scenario.strata, field.size
         probes = np.random.default_rng(0).uniform(0.5, 1.5, (2, size)) * used
         probes *= max(field.scenario.initial.sum(), 1) / max(used.sum(), 1)
-        flows = np.asarray(sum(weight * field.flows(probes, time) for time, weight in rule))
+        flows = sum(w * part.flows(probes, time) for part, time, w in rule or [(field, 0, 1)])
         flows = np.nan_to_num(flows, nan=1.0, posinf=1.0, neginf=1.0)
-        source, target = field.source, field.target
+        source = np.concatenate([field.source, *(move.source for move in moves)])
+        target = np.concatenate([field.target, *(move.target for move in moves)])
+        extra = len(source) - len(field.source)
+        flows = np.hstack(
+            [flows, np.random.default_rng(1).uniform(1, 2, (2, extra)) * probes.max()]
+        )
         moving = (flows != 0).any(axis=0) & (source >= 0) & (target >= 0)
         edges = np.array([source[moving], target[moving]])
-        self.group, tolerance = np.full(size, -1), 1e-9 if field.timed else 1e-12
+        self.group, tolerance = np.full(size, -1), 1e-9 if field.timed or rule else 1e-12
         # Births follow those present, so travel can leave only a wider total conserved: that of the
         # states that transitions join, wherever people are, or that of a whole species.
         first_of_species = np.array([(strata.species == n).argmax() for n in range(len(SPECIES))])

@@ -8,7 +8,7 @@ from abm.results.result import labelled
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction.disease_free import disease_free_state
-from odecheck.reproduction.invasion import invasion
+from odecheck.reproduction.invasion import invasion, with_interventions
 from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.reproduction.start import contrast, starting_number
 from odecheck.scope import require_infection, warn, warn_of_interventions
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def r0(scenario: ScenarioLike) -> float:
+def r0(scenario: ScenarioLike, interventions: bool = False) -> float:
     """Return the basic reproduction number at the DFE, without imports or interventions.
 
     It includes vaccination and any other immunity that lasts. With rates that repeat in time it is
@@ -27,6 +27,8 @@ def r0(scenario: ScenarioLike) -> float:
 
     Args:
         scenario: The model.
+        interventions: Give the periodic R0 with the interventions that repeat, such as a yearly
+            campaign, once the uninfected have settled to them. A warning names any others.
 
     Returns:
         The spectral radius of the next-generation matrix; infinite if some cases never end.
@@ -40,6 +42,11 @@ def r0(scenario: ScenarioLike) -> float:
         0.86
     """
     scenario = as_scenario(scenario)
+    if interventions and scenario.interventions:
+        theory, notes = with_interventions(MeanField(scenario))
+        for note in notes:
+            warn(scenario, note)
+        return theory.r0
     warn_of_interventions(scenario, "R0")
     theory = invasion(MeanField(scenario))
     if (number := starting_number(theory, far=0.1)) is not None:

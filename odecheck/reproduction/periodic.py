@@ -5,8 +5,9 @@ period: the one at which the leading Floquet multiplier of `F(t) / R0 - V(t)` is
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,12 +16,13 @@ from scipy.optimize import brentq
 from abm import ScenarioError
 from odecheck.algebra import spectrum
 from odecheck.algebra.jacobian import Jacobian
-from odecheck.algebra.next_generation import Generations
+from odecheck.algebra.next_generation import Generations, Linearised
 from odecheck.ode.meanfield import MeanField
-from odecheck.reproduction.cycle import DiseaseFreeCycle, common_period, panels, weighted
+from odecheck.reproduction.cycle import DiseaseFreeCycle, weighted
 from odecheck.reproduction.linearisation import imported, linearise
 from odecheck.reproduction.premises import require_premises
 from odecheck.reproduction.stacked import linearise_batch
+from odecheck.reproduction.timeline import Timeline
 from odecheck.scope import require_infection
 
 # Blanes and Moan's commutator-free Magnus method of order 4. A step is the product of two
@@ -31,46 +33,51 @@ _DENSE = 100  # the most infected strata for which whole matrices are multiplied
 _MOST_PANELS = 20_000
 
 Growth = Callable[[float], float]
+Jumps = dict[int, list[sparse.csr_array]]  # the moves of cases that come before each exponential
+
+
+def averaged(cycle: DiseaseFreeCycle, new: np.ndarray | None = None) -> Linearised:
+    """Return the means of F and V over a cycle, with the moves of cases as rates."""
+    rule, timeline = list(cycle.rule()), cycle.timeline
+    shares = np.array([share for _, _, share in rule])
+    F, *rest = zip(*(linearise(f, cycle.at(t), t, new) for f, t, _ in rule), strict=True)
+    V, shed = (sum(m * share for m, share in zip(part, shares, strict=True)) for part in rest)
+    for move in (m for piece in cycle.pieces for m in piece.moves if timeline.of_cases(m)):
+        V = V + (sparse.eye_array(V.shape[0]) - timeline.case_matrix(move)) / cycle.period
+    return Linearised(weighted(list(F), shares), V, shed)
 
 
 class PeriodicGeneration:
-    """The `period`, `r0` and `growth_rate` of equations whose rates repeat.
+    """The `period`, `r0` and `growth_rate` of equations that repeat at a timeline's far end.
 
-    `dfe` is the disease-free state at time 0. `held` is as in `DiseaseFreeCycle`, and `new` as in
-    `linearise`.
+    `dfe` is the disease-free state as a period begins. `start` and `held` are as in
+    `DiseaseFreeCycle`, and `new` as in `linearise`.
     """
 
     def __init__(
         self,
-        field: MeanField,
+        timeline: Timeline,
         start: np.ndarray | None = None,
         held: bool = False,
         new: np.ndarray | None = None,
     ) -> None:
-        require_infection(field.scenario)
-        self.field, self.period, self._held, self._new = field, common_period(field), held, new
-        self._edges = panels(field, self.period)
-        self.cycle = DiseaseFreeCycle(field, self._edges, start, held)
-        self.dfe = self.cycle.start
-        middles, shares = (
-            (self._edges[:-1] + self._edges[1:]) / 2,
-            np.diff(self._edges) / self.period,
-        )
-        samples = list(zip(self.cycle.at(middles), middles, strict=True))
-        self.imports = any(imported(field, x, field.rates(x, t)) for x, t in samples)
-        F, *rest = zip(*(linearise(field, *sample, new) for sample in samples), strict=True)
-        means = (sum(m * share for m, share in zip(part, shares, strict=True)) for part in rest)
-        self._averaged = Generations(weighted(list(F), shares), *means)
-        for counts, time in samples:
+        require_infection(timeline.scenario)
+        self.field, self._given, self._new = timeline.field, (timeline, start, held), new
+        self.cycle = cycle = DiseaseFreeCycle(timeline, start, held)
+        self.dfe, self.period = cycle.start, cycle.period
+        samples = [(field, cycle.at(time), time) for field, time, _ in cycle.rule()]
+        self.imports = any(imported(field, x, field.rates(x, t)) for field, x, t in samples)
+        self._averaged = Generations(*averaged(cycle, new))
+        for field, counts, time in samples:
             reached = self._averaged.lasting & self._averaged.born.any()
             require_premises(field, counts, reached, time)
-        self._index = np.flatnonzero(self._averaged.lasting)
+        self._index, self._panels = np.flatnonzero(self._averaged.lasting), len(samples)
         self._levels: list[Growth] = []
         self._tolerance = 1e-7 if len(self._index) <= _DENSE else 1e-4
 
     def counting(self, new: np.ndarray) -> "PeriodicGeneration":
         """Return the same theory, with other flows taken to begin a generation."""
-        return PeriodicGeneration(self.field, self.dfe, self._held, new)
+        return PeriodicGeneration(*self._given, new)
 
     @cached_property
     def r0(self) -> float:
@@ -90,7 +97,7 @@ class PeriodicGeneration:
     def _refined(self, work: Callable[[Growth, float], float], value: float) -> float:
         """Halve the panels until `work(growth, last value)` stops changing."""
         level = 0
-        while (len(self._edges) - 1) << level <= _MOST_PANELS:
+        while self._panels << level <= _MOST_PANELS:
             if level == len(self._levels):
                 self._levels.append(self._growth(level))
             last, value = value, work(self._levels[level], value)
@@ -105,15 +112,31 @@ class PeriodicGeneration:
 
     def _growth(self, level: int) -> Growth:
         """Return the log of the growth over a period, as a function of a factor on F."""
-        count = len(self._edges) - 1
-        edges = np.interp(np.arange((count << level) + 1) / 2**level, range(count + 1), self._edges)
-        widths = np.diff(edges)
-        times = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
-        field, counts, index = self.field, self.cycle.at(times), self._index
-        if field.scenario.strata.infected.sum() > _DENSE:
-            pairs = (linearise(field, x, t, self._new) for x, t in zip(counts, times, strict=True))
-            blocks = [(F.block(index, index), V[index][:, index]) for F, V, _ in pairs]
-            return _SparseGrowth(blocks, widths, self._averaged.generation[index])
+        cycle, index = self.cycle, self._index
+        dense = self.field.scenario.strata.infected.sum() <= _DENSE
+        steps: list[Any] = []
+        jumps: Jumps = {}
+        for piece, coarse in zip(cycle.pieces, cycle.edges, strict=True):
+            count = len(coarse) - 1
+            edges = np.interp(np.arange((count << level) + 1) / 2**level, range(count + 1), coarse)
+            widths = np.diff(edges)
+            times = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
+            counts = np.array([cycle.at(time) for time in times])
+            jumps[len(steps)] = [
+                cycle.timeline.case_matrix(move)[index][:, index]
+                for move in filter(cycle.timeline.of_cases, piece.moves)
+            ]
+            steps += (self._dense if dense else self._sparse)(piece.field, counts, times, widths)
+        if not dense:
+            return _SparseGrowth(steps, jumps, self._averaged.generation[index])
+        new, transfer = np.swapaxes(steps, 0, 1)
+        return lambda factor: _log_radius(factor * new - transfer, jumps)
+
+    def _dense(
+        self, field: MeanField, counts: np.ndarray, times: np.ndarray, widths: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Return the blends of F and V for each exponential, as arrays."""
+        index = self._index
         arrivals, exposure, transfer = linearise_batch(field, counts, times[:, None], self._new)
         transfer = np.broadcast_to(transfer, (len(times), *transfer.shape[1:]))
         for sample in np.flatnonzero(~(field.rates(counts, times[:, None]) >= 0).all(axis=1)):
@@ -127,28 +150,15 @@ class PeriodicGeneration:
             ).reshape(-1, len(index), len(index))
             for stack in (arrivals @ exposure, transfer)
         )
-        return lambda factor: _log_radius(factor * new - transfer)
+        return zip(new, transfer, strict=True)
 
-
-def _log_radius(exponents: np.ndarray) -> float:
-    """Return the log of the spectral radius of a product of exponentials, the first rightmost."""
-    size = exponents.shape[-1]
-    shifts = np.linalg.eigvals(exponents).real.max(axis=1)  # taken out, so nothing overflows
-    product, scale = np.eye(size), float(shifts.sum())
-    for factor in linalg.expm(exponents - shifts[:, None, None] * np.eye(size)):
-        product = factor @ product
-        largest = np.abs(product).max()
-        product, scale = product / largest, scale + math.log(largest)
-    return scale + math.log(max(np.abs(np.linalg.eigvals(product)).max(), 1e-300))
-
-
-class _SparseGrowth:
-    """The same for a large system, by carrying one vector round the period again and again."""
-
-    def __init__(
-        self, nodes: list[tuple[Jacobian, sparse.csr_array]], widths: np.ndarray, cases: np.ndarray
-    ) -> None:
-        self._cases, self._steps = cases + 1e-9, []
+    def _sparse(
+        self, field: MeanField, counts: np.ndarray, times: np.ndarray, widths: np.ndarray
+    ) -> Iterator[tuple[Jacobian, sparse.csr_array]]:
+        """Yield the same for a large system."""
+        pairs = (linearise(field, x, t, self._new) for x, t in zip(counts, times, strict=True))
+        index = self._index
+        nodes = [(F.block(index, index), V[index][:, index]) for F, V, _ in pairs]
         for panel, width in enumerate(widths):
             (F, V), (G, W) = nodes[2 * panel : 2 * panel + 2]
             for a, b in width * _BLENDS:
@@ -158,11 +168,38 @@ class _SparseGrowth:
                     sparse.block_diag([F.nesting, G.nesting], format="csr"),
                     sparse.vstack([F.tallies, G.tallies], format="csr"),
                 )
-                self._steps.append((both, a * V + b * W))
+                yield both, a * V + b * W
+
+
+def _log_radius(exponents: np.ndarray, jumps: Jumps) -> float:
+    """Return the log of the spectral radius of a product of exponentials, the first rightmost."""
+    size = exponents.shape[-1]
+    shifts = np.linalg.eigvals(exponents).real.max(axis=1)  # taken out, so nothing overflows
+    product, scale = np.eye(size), float(shifts.sum())
+    for step, factor in enumerate(linalg.expm(exponents - shifts[:, None, None] * np.eye(size))):
+        for jump in jumps.get(step, ()):
+            product = jump @ product
+        product = factor @ product
+        if not (largest := np.abs(product).max()):
+            return -math.inf
+        product, scale = product / largest, scale + math.log(largest)
+    return scale + math.log(max(np.abs(np.linalg.eigvals(product)).max(), 1e-300))
+
+
+class _SparseGrowth:
+    """The same for a large system, by carrying one vector round the period again and again."""
+
+    def __init__(
+        self, steps: list[tuple[Jacobian, sparse.csr_array]], jumps: Jumps, cases: np.ndarray
+    ) -> None:
+        self._cases, self._steps, self._jumps = cases + 1e-9, steps, jumps
 
     def _round(self, cases: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
-        scale = 0.0
-        for new, transfer in self._steps:
+        scale, given = 0.0, cases
+        for step, (new, transfer) in enumerate(self._steps):
+            for jump in self._jumps.get(step, ()):
+                if not (cases := jump @ cases).any():
+                    return given, -math.inf
             # With the fastest exit taken out, the series has no terms that cancel.
             fastest = float(transfer.diagonal().max())
             pieces = 1 + int((fastest + factor * (new @ np.abs(cases)).sum()) // 200)
@@ -203,8 +240,8 @@ def _balance(growth: Growth, guess: float) -> float:
             known[log] = growth(math.exp(-log))
         return known[log]
 
-    if guess == -math.inf:
-        return guess
+    if guess == -math.inf or excess(guess) == -math.inf:  # a move takes every case
+        return -math.inf
     step = math.copysign(0.01, excess(guess))
     while excess(guess) * excess(guess + step) > 0:
         guess, step = guess + step, 3 * step
