@@ -1,6 +1,7 @@
 """What every result carries: its source, its notes and a table."""
 
 import html
+import importlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -46,6 +47,11 @@ class Result:
     def to_frame(self) -> "pd.DataFrame":
         """Return the result as a table, with its `provenance` and `notes` in the `attrs`."""
         return self._labelled(self._table())
+
+    def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw the result and return the axes, as `experiments.plot(result, kind, ax)` does."""
+        # Found by name when it is called, so that this package imports nothing that draws.
+        return importlib.import_module("experiments").plot(self, kind, ax, **options)
 
     def _settings(self) -> dict[str, Any]:
         """Return what else belongs in the provenance."""

@@ -45,6 +45,14 @@ Major = Annotated[
     int | None,
     Option("--major", metavar="N", min=1, help="The new infections that make an outbreak major."),
 ]
+Boundaries = Annotated[
+    Path | None,
+    Option("--boundaries", metavar="FILE", help="The cities' areas as GeoJSON, to fill on maps."),
+]
+BoundaryKey = Annotated[
+    str | None,
+    Option("--boundary-key", metavar="NAME", help="The property that names the cities in it."),
+]
 Scheduler = Annotated[
     str | None,
     Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler, or on `local`."),

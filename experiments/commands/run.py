@@ -40,6 +40,8 @@ def command(
         bool, Option("--trace", help="Also write the first run's line list and transmission tree.")
     ] = False,
     major: options.Major = None,
+    boundaries: options.Boundaries = None,
+    boundary_key: options.BoundaryKey = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
@@ -53,6 +55,7 @@ def command(
     output = shared.Output(out, as_json)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
+    areas = shared.load_boundaries(scenario, boundaries, boundary_key, out)
 
     import numpy as np
 
@@ -77,7 +80,7 @@ def command(
             progress=_with_advice(advance) if method == "exact" else advance,
         )
     with shared.progress("Summarising"):
-        report = run_report(runs, bulk=out is not None, major=major)
+        report = run_report(runs, bulk=out is not None, major=major, boundaries=areas)
     output.emit(with_history(report, history) if history else report)
 
 

@@ -16,6 +16,7 @@ from experiments.waiting import progress
 
 if TYPE_CHECKING:
     from abm import Scenario
+    from experiments.plots.boundaries import Boundaries
 
 
 def by_name(option: str, texts: Sequence[str] | None, form: str) -> dict[str, str]:
@@ -67,6 +68,22 @@ def load_scenario(
     return scenario
 
 
+def load_boundaries(
+    scenario: "Scenario", path: Path | None, key: str | None, out: Path | None
+) -> "Boundaries | None":
+    """Read `--boundaries`, before the work, so that a bad file costs none of it."""
+    if path is None:
+        if key is not None:
+            raise ScenarioError("--boundary-key is for a file. Give it with --boundaries FILE.")
+        return None
+    if out is None:
+        raise ScenarioError("--boundaries is for maps. Give them a folder with --out DIR.")
+    from experiments.plots.boundaries import read_boundaries
+
+    with progress("Reading the boundaries"):
+        return read_boundaries(path, scenario.cities, key)
+
+
 def end_time(scenario: "Scenario", until: float | None) -> float:
     """Return `--until`, checked, or else the scenario's duration."""
     return float(scenario.duration) if until is None else positive("--until", until)
@@ -101,14 +118,16 @@ class Output:
         """Write the folder, print the report, and exit with its status unless that is 0."""
         if not report.command:
             report = replace(report, command=_repeatable(typed_command.get(), report.seed))
+        notes = list(report.notes)
         try:
             if self.out is not None:
                 with progress("Writing the report"):
-                    earlier = write_folder(report, self.out, own_folder=self.own_folder)
+                    earlier = write_folder(report, self.out, self.own_folder, notes.extend)
                 if earlier:
                     say(f"Moved what was there before to {earlier}")
                 say(f"Wrote {self.out / 'report.html'}")
         finally:  # a full disk must not lose the result too
+            report = replace(report, notes=notes)
             show(report.to_json() if self.as_json else str(report))
         if report.status:
             raise typer.Exit(report.status)

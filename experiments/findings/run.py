@@ -15,8 +15,9 @@ from abm.estimates import Estimate
 from abm.methods import labelled_method
 from abm.results.pieces import LongTable, long_tables
 from abm.results.runs import Runs, Summary
-from experiments.findings import outbreaks, triggers
+from experiments.findings import outbreaks, places, triggers
 from experiments.plots import runs as plots
+from experiments.plots.boundaries import Boundaries
 from experiments.report import Figure, Report, Table
 from experiments.report.description import species_notes
 from experiments.text import cell, counted, moment, number
@@ -28,34 +29,45 @@ if TYPE_CHECKING:
 SPREADSHEET_ROWS = 1_048_575
 
 
-def run_report(runs: Runs | Summary, bulk: bool = True, major: float | None = None) -> Report:
-    """Describe `runs`. `bulk` adds the long tables that only a folder holds.
+def run_report(
+    runs: Runs | Summary,
+    bulk: bool = True,
+    major: float | None = None,
+    boundaries: Boundaries | None = None,
+) -> Report:
+    """Describe `runs`. `bulk` adds the long tables and the theory that only a folder holds.
 
-    `major` is the size of a major outbreak, in place of the scenario's own.
+    `major` is the size of a major outbreak, in place of the scenario's own. Maps fill any
+    `boundaries`.
     """
     scenario, count, split = runs.scenario, len(runs.replicates), outbreaks.split(runs, major)
     outcomes = outbreaks.outcomes(split) | _outcomes(runs)
     heading = "mean (95% interval)" if count > 1 else "value"
     frame = pd.DataFrame([outcomes[key] for key in outcomes], columns=["outcome", "estimate"])
     caption = f"Each is a {heading} over the runs, unless it says otherwise." * (count > 1)
+    where = places.of_runs(runs, boundaries, theory=bulk)
     tables = [
         Table("estimates", "Outcomes", frame, caption),
         *triggers.in_runs(runs),
+        *where.tables,
         *_final_tables(runs, heading),
         *(_bulk(runs) if bulk else ()),
     ]
     files: dict[str, Callable[[Path], object]] = {}
     if isinstance(runs, Runs):
         files["runs.npz"] = runs.save
-    notes = _notes(runs) + outbreaks.notes(split, own=major is not None)
+    notes = _notes(runs) + outbreaks.notes(split, own=major is not None) + where.notes
+    if len(scenario.cities) > places.MOST_LISTED:
+        notes.append("--out and --json have a row for every city, with its final counts.")
     if long := [table.name for table in tables if "csv" not in table.formats]:
         notes.append(f"Too long for a spreadsheet, so saved as Parquet only: {', '.join(long)}.")
     made = ("replicates", "first_replicate", "method", "approximate")
+    finding = _finding(runs, split, {key: estimate for key, (_, estimate) in outcomes.items()})
     return Report(
         title=f"{scenario.title or scenario.source} ({_kind(runs)})",
-        finding=_finding(runs, split, {key: estimate for key, (_, estimate) in outcomes.items()}),
+        finding=f"{finding} {where.finding}".rstrip(),
         tables=tables,
-        figures=outbreaks.figures(runs, split) + _figures(runs),
+        figures=outbreaks.figures(runs, split) + where.figures + _figures(runs),
         notes=notes,
         data={key: runs.provenance[key] for key in made}
         | {"until": runs.times[-1], "outcomes": {key: outcomes[key][1] for key in outcomes}}
@@ -144,6 +156,7 @@ def _returns(outcomes: dict[str, Estimate]) -> str:
 def _final_tables(runs: Runs | Summary, heading: str) -> Iterator[Table]:
     disease, final = runs.scenario.disease, _final(runs)
     same = "An interval has no width where every run gave the same count; more runs may not."
+    rows = 25 * (len(final) <= places.MOST_LISTED)
     for name, title, states in (
         ("final", "People, living and dead," if disease.dead else "People present", disease.people),
         ("final_vectors", "Vectors", disease.vectors),
@@ -152,7 +165,9 @@ def _final_tables(runs: Runs | Summary, heading: str) -> Iterator[Table]:
         if states:
             frame = final[list(states)]
             flat = any(estimate.low == estimate.high for estimate in frame.to_numpy().flat)
-            yield Table(name, f"{title} at {_moment(runs)}: {heading}", frame, same * flat)
+            yield Table(
+                name, f"{title} at {_moment(runs)}: {heading}", frame, same * flat, rows=rows
+            )
 
 
 def _final(runs: Runs | Summary) -> pd.DataFrame:

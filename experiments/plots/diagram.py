@@ -122,6 +122,7 @@ def _ports(arrows: list[_Arrow], width: float) -> dict[tuple[int, int], float]:
     }
 
 
+@style.lettered
 def plot_flow_diagram(scenario: ScenarioLike, ax: "Axes | None" = None) -> "Axes":
     """Draw the states in a row, with an arrow and its rate for each transition.
 

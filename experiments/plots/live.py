@@ -26,6 +26,7 @@ def panels(scenario: "Scenario") -> list[list[str]]:
     return [group for group in groups if group]
 
 
+@style.lettered
 def plot_so_far(
     scenario: "Scenario",
     states: Sequence[str],

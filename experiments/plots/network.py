@@ -7,6 +7,7 @@ import numpy as np
 
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from experiments.plots import style
+from experiments.plots.layout import city_positions
 from experiments.text import number
 
 if TYPE_CHECKING:
@@ -18,40 +19,7 @@ MOST_ROUTES = 200
 MOST_LABELS = 14
 
 
-def city_positions(scenario: "Scenario") -> np.ndarray:
-    """Return [city, xy] within a unit square: on the map if every city has coordinates."""
-    count = len(scenario.cities)
-    if len(scenario.coordinates) == count:
-        latitude, longitude = np.array([scenario.coordinates[city] for city in scenario.cities]).T
-        east = (longitude - longitude[0] + 180) % 360 - 180
-        points = np.column_stack([east * math.cos(math.radians(latitude.mean())), latitude])
-    elif count <= 8 or not len(scenario.routes):
-        angle = 2 * np.pi * np.arange(count) / count
-        points = np.column_stack([-np.cos(angle), np.sin(angle)])
-    else:
-        points = _by_routes(scenario)
-    points = points - (points.max(axis=0) + points.min(axis=0)) / 2
-    return points / (np.ptp(points, axis=0).max() or 1)
-
-
-def _by_routes(scenario: "Scenario") -> np.ndarray:
-    """Lay the cities out by each one's busiest routes, since all of them would make a knot."""
-    import networkx as nx
-
-    routes, graph = scenario.routes, nx.empty_graph(len(scenario.cities))
-    busy = np.zeros(len(routes))
-    for journey in scenario.journeys:
-        if journey.name == "travel":
-            busy[journey.route] = journey.weight
-    order = np.lexsort((-busy, routes.origin))
-    rank = np.arange(len(order)) - np.searchsorted(routes.origin[order], routes.origin[order])
-    kept = order[rank < 3]
-    graph.add_edges_from(zip(routes.origin[kept], routes.destination[kept], strict=True))
-    exact = len(graph) <= 300 and nx.is_connected(graph)
-    places = nx.kamada_kawai_layout(graph) if exact else nx.spring_layout(graph, seed=0)
-    return np.array([places[city] for city in range(len(graph))])
-
-
+@style.lettered
 def plot_network(
     scenario: ScenarioLike,
     stratum_counts: np.ndarray | None = None,

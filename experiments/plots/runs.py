@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from abm.errors import unknown
+from abm.errors import ScenarioError, unknown
 from abm.methods import APPROXIMATIONS
 from experiments.plots import style
 
@@ -41,6 +41,17 @@ def _pooled(runs: Ensemble, states: Sequence[str], city: str | None) -> np.ndarr
     return np.nan_to_num(total) if set(states) <= set(scenario.infected) else total
 
 
+def _solved(runs: Ensemble) -> np.ndarray | None:
+    """Return the ODE's cases at the runs' times, or warn of why there are none."""
+    from odecheck import solve
+
+    try:
+        return solve(runs.scenario, runs.times).by_stratum @ runs.scenario.strata.cases
+    except ScenarioError as error:
+        style.warn([f"The ODE is not drawn: {error}"])
+        return None
+
+
 def _finish(ax: "Axes", runs: Ensemble, quantity: str, title: str) -> "Axes":
     title += f" (approximate: {APPROXIMATIONS[runs.method]})" if runs.approximate else ""
     ax.set(xlabel=style.time_label(runs.scenario), ylabel=quantity, title=title)
@@ -48,6 +59,7 @@ def _finish(ax: "Axes", runs: Ensemble, quantity: str, title: str) -> "Axes":
     return ax
 
 
+@style.lettered
 def plot_states(
     runs: Ensemble,
     city: str | None = None,
@@ -94,12 +106,14 @@ def plot_panels(runs: Ensemble) -> list["Axes"]:
     return [plot_states(runs, city, group, next(panels)) for city in cities for group in groups]
 
 
-def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
+@style.lettered
+def plot_cases(runs: Ensemble, ax: "Axes | None" = None, *, ode: bool = False) -> "Axes":
     """Draw the cases in all cities: the first runs one by one, and the mean of them all.
 
     Args:
         runs: From `abm.simulate` or `abm.summarise`.
         ax: The axes to draw on; new ones by default.
+        ode: Also solve the ODE, and draw its cases over the runs.
 
     Returns:
         The axes.
@@ -109,6 +123,7 @@ def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
         >>> plot_cases(runs).get_ylabel()
         'Cases (people)'
     """
+    solved = _solved(runs) if ode else None
     ax, count = style.axes(ax, (7, 3.6)), len(runs.replicates)
     paths = _pooled(runs, runs.scenario.disease.cases, None)
     if len(paths) > 1:
@@ -117,11 +132,14 @@ def plot_cases(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
         lines[0].set_label("Each run" if len(shown) == count else f"The first {len(shown)} runs")
     mean = f"Mean of {count:,} runs" if count > 1 else "One run"
     ax.plot(runs.times, paths.mean(axis=0), color="#7a2e00", linewidth=2, label=mean)
+    if solved is not None:
+        ax.plot(runs.times, solved, "--", color=style.THEORY, label="ODE")
     ax.set_ylim(bottom=0)
     ax.legend()
     return _finish(ax, runs, "Cases (people)", "Cases")
 
 
+@style.lettered
 def plot_cities(runs: Ensemble, ax: "Axes | None" = None) -> "Axes":
     """Draw mean prevalence as a heat map with a row a city, in the order that they peak.
 

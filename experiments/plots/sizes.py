@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from abm.results.runs import Outcomes
+    from odecheck.epidemic.major import MajorOutbreaks
 
 _BINS = 60
 
@@ -22,6 +23,7 @@ def size_bins(largest: float) -> np.ndarray:
     return np.arange(0, largest + width + 1, width) - 0.5
 
 
+@style.lettered
 def plot_final_sizes(
     runs: "Outcomes", ax: "Axes | None" = None, major: float | None = None
 ) -> "Axes":
@@ -39,12 +41,16 @@ def plot_final_sizes(
         >>> plot_final_sizes(abm.simulate("sir", replicates=50, seed=1)).get_ylabel()
         'Share of runs'
     """
-    from matplotlib import ticker
-
     from odecheck.epidemic.major import major_outbreaks
 
-    found, ax = major_outbreaks(runs, major), style.axes(ax, (7, 3.6))
-    sizes, large = found.final_size, found.major
+    return plot_split(major_outbreaks(runs, major), ax)
+
+
+def plot_split(found: "MajorOutbreaks", ax: "Axes | None" = None) -> "Axes":
+    """Draw `plot_final_sizes` for runs that are already sorted."""
+    from matplotlib import ticker
+
+    ax, sizes, large = style.axes(ax, (7, 3.6)), found.final_size, found.major
     edges = size_bins(max(sizes.max(), found.size))
     kinds = {
         f"Minor: under {found.size:,.0f} infections": (~large, style.BLUE),
@@ -60,8 +66,8 @@ def plot_final_sizes(
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     title = f"Final sizes of {len(sizes):,} runs"
-    title += f" (approximate: {APPROXIMATIONS[runs.method]})" if runs.approximate else ""
-    by = style.label(moment(found.until, runs.scenario.time_unit))
+    title += f" (approximate: {APPROXIMATIONS[found.method]})" if found.method != "exact" else ""
+    by = style.label(moment(found.until, found.scenario.time_unit))
     ax.set(xlabel=f"New infections by {by}", ylabel="Share of runs", title=title)
     ax.set_ylim(0, 1.05 * below.max())
     ax.legend()

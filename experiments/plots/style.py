@@ -1,15 +1,22 @@
 """The look that all figures share."""
 
+import functools
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
+from experiments.plots import fonts
 from experiments.text import printable, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from abm import Scenario
+
+Arguments = ParamSpec("Arguments")
+Drawn = TypeVar("Drawn")
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
@@ -41,6 +48,24 @@ def label(text: object, most: int = 60) -> str:
     shown = shown if len(shown) <= most else f"{shown[: most - 1]}…"
     # A legend drops a label that starts with an underscore.
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def lettered(plot: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
+    """Make a function that returns axes also find the fonts for what it has drawn."""
+
+    @functools.wraps(plot)
+    def draw(*arguments: Arguments.args, **options: Arguments.kwargs) -> Drawn:
+        drawn: Any = plot(*arguments, **options)
+        fonts.warn_once(fonts.cover((drawn[0] if isinstance(drawn, list) else drawn).figure))
+        return drawn
+
+    return draw
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Say what a figure leaves out, where there is no report to hold the note."""
+    for note in notes:
+        warnings.warn(note, stacklevel=4)
 
 
 def time_label(scenario: "Scenario", what: str = "Time") -> str:

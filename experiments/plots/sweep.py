@@ -62,6 +62,7 @@ def _label_axis(ax: "Axes", letter: str, summary: "pd.DataFrame", name: str) -> 
             axis.set_minor_formatter(ticker.NullFormatter())
 
 
+@style.lettered
 def plot_sweep_curve(
     summary: "pd.DataFrame",
     outcome: str = "extinct_share",
@@ -134,6 +135,7 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     return np.exp(edges) if log else edges
 
 
+@style.lettered
 def plot_sweep_heat_map(
     summary: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
@@ -173,6 +175,7 @@ def plot_sweep_heat_map(
     return ax
 
 
+@style.lettered
 def plot_sweep_scatter(
     summary: "pd.DataFrame", name: str, outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":
@@ -202,6 +205,7 @@ def plot_sweep_scatter(
     return ax
 
 
+@style.lettered
 def plot_correlations(
     table: "pd.DataFrame", outcome: str = "extinct_share", ax: "Axes | None" = None
 ) -> "Axes":

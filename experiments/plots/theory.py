@@ -1,5 +1,6 @@
 """Figures of the deterministic theory: the ODE, R0, bifurcations and elasticities."""
 
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,24 +11,43 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from odecheck.ode.linear_noise import LinearNoise
     from odecheck.ode.trajectory import Solution
 
 MOST_BARS = 20
 
 
-def plot_solution(solution: "Solution") -> list["Axes"]:
-    """Draw each state over time, with each species' infected and uninfected on their own axes."""
+def plot_solution(
+    solution: "Solution", ax: "Axes | None" = None, reach: np.ndarray | None = None
+) -> "list[Axes] | Axes":
+    """Draw each state over time, with each species' infected and uninfected on their own axes.
+
+    One `ax` gets all the states of people. `reach` [time, state] is half the width of a band.
+    """
     scenario, people = solution.scenario, solution.counts.sum(axis=1)
     colours = style.state_colours(scenario)
-    groups = style.state_groups(scenario)
-    axes = style.panels(len(groups), 3 if len(groups) == 3 else 2, (4.2, 3.2))
-    for ax, (quantity, states) in zip(axes, groups.items(), strict=True):
+    groups = style.state_groups(scenario) if ax is None else {"People": scenario.disease.people}
+    axes = [ax] if ax else style.panels(len(groups), 3 if len(groups) == 3 else 2, (4.2, 3.2))
+    for panel, (quantity, states) in zip(axes, groups.items(), strict=True):
         for state in states:
-            column = people[:, scenario.states.index(state)]
-            ax.plot(solution.times, column, color=colours[state], label=style.label(state))
-        ax.set(xlabel=style.time_label(scenario), ylabel=quantity, ylim=(0, None))
-        ax.legend()
-    return axes
+            column = people[:, (number := scenario.states.index(state))]
+            panel.plot(solution.times, column, color=colours[state], label=style.label(state))
+            if reach is not None:
+                band = column - reach[:, number], column + reach[:, number]
+                panel.fill_between(solution.times, *band, color=colours[state], alpha=0.2, lw=0)
+        panel.set(xlabel=style.time_label(scenario), ylabel=quantity, ylim=(0, None))
+        panel.legend()
+    return ax or axes
+
+
+def plot_noise(noise: "LinearNoise", ax: "Axes | None" = None) -> "list[Axes] | Axes":
+    """Draw the ODE, with the band that the linear-noise approximation gives 90% of runs."""
+    drawn = plot_solution(
+        noise.solution, ax, NormalDist().inv_cdf(0.95) * noise.total_variance**0.5
+    )
+    for panel in drawn if isinstance(drawn, list) else [drawn]:
+        panel.set_title("Linear noise: the middle 90% of runs")
+    return drawn
 
 
 def _mark_one(ax: "Axes", upright: bool = False) -> None:

@@ -35,7 +35,7 @@ class Table:
         frame: The data.
         caption: Plain text to go under it.
         show: False for bulk data, which is saved but left out of the text, JSON and page.
-        rows: The most rows that the terminal shows.
+        rows: The most rows that the terminal shows; with 0 it leaves the table out.
         formats: Any of "csv" and "parquet"; none if the command saves the table itself.
         pieces: For bulk data too large to hold: yields the rows to save, in place of `frame`,
             as flat frames with the same columns.

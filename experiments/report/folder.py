@@ -6,7 +6,7 @@ that was there before, and any other file in the way, moves to `earlier/1`, `ear
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 from abm.errors import ScenarioError
 from experiments import folders
 from experiments.folders import INDEX
+from experiments.plots.fonts import warn_once
 from experiments.report.content import Content
 
 FORMAT = 1
@@ -53,18 +54,24 @@ def check_folder(folder: Path, own_folder: bool = False) -> None:
                 )
 
 
-def write_folder(report: Content, folder: Path, own_folder: bool = False) -> Path | None:
+def write_folder(
+    report: Content,
+    folder: Path,
+    own_folder: bool = False,
+    hear: Callable[[list[str]], object] = warn_once,
+) -> Path | None:
     """Write `report`, and return where the files that made way for it are, if any did.
 
     With `own_folder`, the report describes the files `beside` it. The last report is replaced
-    only if it described the very same files, and nobody has edited it.
+    only if it described the very same files, and nobody has edited it. `hear` is given any
+    notes that drawing adds.
     """
     from experiments.report.files import write_files
 
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with folders.scratch(folder) as aside:
-            write_files(report, aside)
+            hear(write_files(report, aside))
             hashes = {path.name: folders.file_hash(path) for path in sorted(aside.iterdir())}
             index: dict[str, Any] = {"format": FORMAT, "files": hashes}
             if own_folder:

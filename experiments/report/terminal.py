@@ -62,7 +62,7 @@ def as_text(report: Content) -> str:
         "\n".join(_paragraph(f"Warning: {slip}", "  ") for slip in report.slips),
         printable(report.title),
         _paragraph(report.finding),
-        *(_table(table) for table in report.tables if table.show),
+        *(_table(table) for table in report.tables if table.show and table.rows),
         "\n".join(_paragraph(f"Note: {note}", "  ") for note in report.other_notes),
         printable(", ".join(origin)),
     ]

@@ -10,7 +10,7 @@ import numpy as np
 import odecheck
 from abm import Scenario, ScenarioError
 from abm.errors import reason
-from experiments.plots.network import city_positions
+from experiments.plots.layout import city_positions
 from experiments.text import number
 from odecheck.verdict.imports import has_imports
 

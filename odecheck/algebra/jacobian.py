@@ -116,4 +116,6 @@ class Jacobian:
             [shift * sparse.eye_array(self.shape[0]) - self.direct, -self.response],
             [-self.tallies, sparse.eye_array(self.nesting.shape[0]) - self.nesting],
         ]
-        return Factors(sparse.block_array(blocks), like.order if like else None)
+        # Aggregates that no rate responds to, as at the DFE, would only tie all cities together.
+        whole = sparse.block_array(blocks) if self.response.count_nonzero() else blocks[0][0]
+        return Factors(whole, like.order if like and len(like.order) == whole.shape[0] else None)

@@ -45,6 +45,7 @@ def undrawn(monkeypatch):
     def save(figure, folder):
         for kind in ("png", "pdf"):
             (folder / f"{figure.name}.{kind}").write_text(f"figure {next(numbers)}")
+        return []
 
     monkeypatch.setattr(files, "_save_figure", save)
 

@@ -109,7 +109,7 @@ def test_the_mean_of_cases_counts_a_stopped_run_as_none():
 def test_tables_saved_in_pieces_read_back_whole(monkeypatch, tmp_path):
     monkeypatch.setattr("abm.results.pieces.ROWS", 20)
     monkeypatch.setattr("experiments.findings.run.SPREADSHEET_ROWS", 50)
-    monkeypatch.setattr("experiments.report.files._save_figure", lambda *_: None)
+    monkeypatch.setattr("experiments.report.files._save_figure", lambda *_: [])
     monkeypatch.setattr("experiments.report.files.page", lambda *_: "")
     runs = abm.simulate("sir", 3, 1, range(11))
     run_report(runs).write(tmp_path)

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 import abm
 import odecheck
 from experiments import cli
+from experiments.plots.layout import city_positions
 from experiments.plots.live import panels
-from experiments.plots.network import city_positions, plot_network
+from experiments.plots.network import plot_network
 from experiments.viewer.model import Session, ViewedModel
 from experiments.viewer.server import listen
 from experiments.viewer.setup import Choice, Setup
