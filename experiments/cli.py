@@ -17,6 +17,7 @@ COMMANDS = {
     "list": "listing",
     "new": "new",
     "run": "run",
+    "compare": "compare",
     "analyze": "analyze",
     "check": "check",
     "extinction": "extinction",

@@ -70,7 +70,7 @@ class Kernels:
             from abm.engine.averaged.driver import AveragedKernel
 
             return AveragedKernel(channels, self.scenario)
-        return choose_kernel(channels)
+        return TreeKernel(channels) if self.scenario.kernel == "tree" else choose_kernel(channels)
 
     @functools.cached_property
     def local(self) -> np.ndarray:

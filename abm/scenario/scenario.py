@@ -59,6 +59,7 @@ class Scenario:
     def _build(self, document: schema.Document, routes: Sequence[RouteTable] | Routes) -> None:
         self.title, self.time_unit = document.title, document.time_unit
         self.duration, self.scale = document.duration, document.scale
+        self.kernel = document.kernel
         self.cities = tuple(document.cities)
         if not all(map(str.strip, self.cities)):
             raise ScenarioError("cities: a name is empty. Give each city one.")
@@ -388,6 +389,10 @@ class Scenario:
     def with_duration(self, duration: float) -> "Scenario":
         """Return a copy that ends at another time."""
         return self._changed(self._data | {"duration": duration})
+
+    def with_kernel(self, kernel: str) -> "Scenario":
+        """Return a copy whose exact runs use another kernel, and so draw other histories."""
+        return self._changed(self._data | {"kernel": kernel})
 
     def starting_from(self, counts: ArrayLike) -> "Scenario":
         """Return a copy that starts with these people in each stratum, rounded by residence."""

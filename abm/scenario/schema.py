@@ -205,6 +205,7 @@ class Document(Section):
     time_unit: str = ""
     duration: Positive
     scale: Positive = 1.0
+    kernel: Literal["fastest", "tree"] = "fastest"
     disease: Disease
     parameters: dict[str, Annotated[Any, BeforeValidator(_definition)]] = {}
     cities: dict[str, City] = Field(min_length=1)

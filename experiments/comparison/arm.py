@@ -14,6 +14,7 @@ from abm import estimates
 from abm.errors import ScenarioError, quoted, reason, unknown
 from abm.estimates import Estimate
 from abm.results.runs import Runs, Summary
+from abm.scenario.interventions import Intervention
 from odecheck.epidemic.size import Outbreak
 
 Outcome: TypeAlias = str | Callable[[Runs], ArrayLike]
@@ -99,7 +100,8 @@ class Arm:
         """Pick a transition from [..., transition]. An arm that lacks it has no such events."""
         return incidence[..., [name == transition for name in self.runs.scenario.transitions]]
 
-    def _values(self, outcome: Outcome) -> np.ndarray:
+    def values(self, outcome: Outcome) -> np.ndarray:
+        """Return an outcome in each run."""
         runs = self.runs
         if callable(outcome):
             values = np.asarray(outcome(runs), dtype=float)  # type: ignore[arg-type]
@@ -125,7 +127,7 @@ class Arm:
 
     def sample(self, outcome: Outcome) -> Sample:
         """Return an outcome. Its range is that of the runs, and of any kind of run they lack."""
-        values, scenario = self._values(outcome).astype(float), self.runs.scenario
+        values, scenario = self.values(outcome).astype(float), self.runs.scenario
         least, most = float(values.min()), float(values.max())
         if outcome in SHARES:
             return Sample(values, 0.0, float(outcome != "eliminated" or not self.open_to_imports))
@@ -133,17 +135,31 @@ class Arm:
             return Sample(values, least, most)
         if isinstance(outcome, str) and _is_move(outcome):
             movers = [scenario.interventions[number] for number in self._movers(outcome)]
-            if any(item.trigger for item in movers):
+            if any(item.trigger and not _idle(item) for item in movers):
                 everyone = float(scenario.initial[scenario.strata.living].sum())
                 return Sample(values, 0.0, most or everyone)
             return Sample(values, least, most)
         major = self.runs.final_size >= self.size
-        if major.all() and scenario.initial[scenario.strata.cases].sum() < _FEW_CASES:
+        if major.all() and self._cases < _FEW_CASES:
             least = min(least, 0.0)
-        if not major.any() and self.in_ode("infections") >= self.size:
-            large = self.until if outcome == "elimination_time" else self.in_ode(outcome)
-            most = float(np.fmax(most, large))
-        return Sample(values, least, most)
+        return Sample(values, least, most if major.any() else np.fmax(most, self._large(outcome)))
+
+    @property
+    def _cases(self) -> int:
+        return int(self.runs.scenario.initial[self.runs.scenario.strata.cases].sum())
+
+    def _large(self, outcome: Outcome) -> float:
+        """Return an outcome in a large outbreak, from the ODE, for when no run has had one."""
+        infections, found = self.in_ode("infections"), self.in_ode(outcome)
+        if infections >= self.size:
+            return self.until if outcome == "elimination_time" else found
+        # Below the threshold, chains of mean length m reach about 2 m^2 cases, 2 m at a time.
+        chain = 1 + infections / max(self._cases, 1)
+        return found + min(2 * chain ** (1 if outcome == "peak" else 2), self.size)
+
+
+def _idle(item: Intervention) -> bool:
+    return all(0 in (move.fraction, move.count) for move in item.moves)
 
 
 def _is_move(outcome: str) -> bool:

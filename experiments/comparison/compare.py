@@ -13,6 +13,7 @@ from abm.results.columns import Columns
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from experiments import cluster
 from experiments.comparison.arm import Arm
+from experiments.comparison.pairing import paired
 from experiments.comparison.result import Comparison, caveats
 from experiments.pools import remote
 from experiments.pools.chunks import require_runs
@@ -60,7 +61,7 @@ def compare(
         >>> round(experiments.compare(arms, 200, seed=1).averted("masks").value, -1)
         140.0
     """
-    scenarios = _checked(arms, replicates, method)
+    scenarios, pairing = paired(_checked(arms, replicates, method), method)
     first = next(iter(scenarios.values()))
     grid, seed = output_times(first, times, until), choose_seed(seed)
     size = major_size(first, major)
@@ -87,7 +88,7 @@ def compare(
                     progress=report,
                 )
             found[name] = Arm(runs, size)
-    notes = caveats(found, own_end=times is not None or until is not None)
+    notes = (*caveats(found, own_end=times is not None or until is not None), *pairing)
     return Comparison(_arms=found, scenario=first, seed=seed, notes=notes)
 
 

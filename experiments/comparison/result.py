@@ -64,6 +64,10 @@ class Comparison(Result):
         other = self._first if against is None else self._arm(against, outcome)
         return self._arm(name, outcome), other
 
+    def values(self, name: str, outcome: Outcome = "infections") -> np.ndarray:
+        """Return an outcome in each replicate of one arm."""
+        return self._arm(name, outcome).values(outcome)
+
     def mean(self, name: str, outcome: Outcome = "infections") -> Estimate:
         """Return the mean of an outcome in one arm, with its 95% interval."""
         sample = self._arm(name, outcome).sample(outcome)
@@ -102,6 +106,15 @@ class Comparison(Result):
     def ode(self, name: str, outcome: Outcome = "infections") -> float:
         """Return an arm's outcome in the ODE; NaN for chances, for elimination, or if it fails."""
         return self._arm(name, outcome).in_ode(outcome)
+
+    @property
+    def ode_notes(self) -> tuple[str, ...]:
+        """What the ODE leaves out, and why an arm has no answer from it."""
+        notes: list[str] = []
+        for name, arm in self._arms.items():
+            ode = arm.ode
+            notes += [f"No ODE for {quoted(name)}: {ode}"] if isinstance(ode, str) else ode.notes
+        return tuple(dict.fromkeys(notes))
 
     def saving(
         self, name: str, outcome: Outcome = "infections", against: str | None = None
@@ -147,7 +160,11 @@ class Comparison(Result):
 
     def _words(self) -> tuple[str, ...]:
         first = quoted(next(iter(self._arms)))
-        return f"A change is from the arm {first}. {definition(self.major_size)}", *self.notes
+        return (
+            f"A change is from the arm {first}. {definition(self.major_size)}",
+            *self.notes,
+            *self.ode_notes,
+        )
 
     def _table(self) -> "pd.DataFrame":
         import pandas as pd

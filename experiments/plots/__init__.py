@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from abm.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from experiments.plots.comparison import plot_comparison
     from experiments.plots.diagram import plot_flow_diagram
     from experiments.plots.maps import plot_map
     from experiments.plots.network import plot_network
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_cases",
     "plot_cities",
+    "plot_comparison",
     "plot_correlations",
     "plot_final_sizes",
     "plot_flow_diagram",

@@ -9,6 +9,7 @@ import odecheck
 from abm import estimates
 from odecheck.epidemic.major import major_size
 from tests.builders import build, case, sis, town
+from tests.small_town import Town, exact
 
 
 def sir(beta, population, cases=1, **keys):
@@ -21,9 +22,9 @@ def found(scenario, replicates=1000):
     return odecheck.major_outbreaks(runs)
 
 
-def assert_chance(scenario, exact, replicates=1000):
+def assert_chance(scenario, chance, replicates=1000):
     split = found(scenario, replicates)
-    assert stats.binomtest(int(split.major.sum()), replicates, exact).pvalue > 0.001 / 8
+    assert stats.binomtest(int(split.major.sum()), replicates, chance).pvalue > 0.001 / 8
     return split
 
 
@@ -31,6 +32,24 @@ def test_one_case_takes_off_with_whittles_chance_and_reaches_the_final_size():
     split = assert_chance(sir(3, 2000), 2 / 3, 4000)
     assert split.median.value == pytest.approx(0.9405 * 2000, rel=0.003)
     assert not split.no_split and not split.notes
+
+
+@pytest.mark.parametrize("model", [Town(0.9), Town(1.3), Town(2.5), Town(2.5, when=8, cut=0.4)])
+def test_the_share_and_the_median_are_those_of_the_exact_final_sizes(model):
+    split, sizes = found(model.scenario, 5000), exact(model).sizes
+    large = sizes * (np.arange(len(sizes)) >= split.size)
+    assert stats.binomtest(int(split.major.sum()), 5000, large.sum()).pvalue > 0.001 / 4
+    # The sample's median is where the exact distribution passes a half, give or take 4 errors.
+    below = np.cumsum(large)[int(split.median.value) - 1 :] / large.sum()
+    margin = 2 / math.sqrt(split.major.sum())
+    assert below[0] < 0.5 + margin and below[1] > 0.5 - margin
+
+
+@pytest.mark.parametrize("model", [Town(2), Town(3), Town(8), Town(2, 300)])
+def test_the_size_lies_in_the_valley_of_the_exact_final_sizes(model):
+    sizes, size = exact(model).sizes, int(major_size(model.scenario))
+    valley = sizes[: size + sizes[size:].argmax()].argmin()
+    assert abs(sizes[size:].sum() - sizes[valley:].sum()) < 0.01
 
 
 def test_an_endemic_disease():
