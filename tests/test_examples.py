@@ -49,7 +49,9 @@ def commands(text):
             yield words[1:]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/command-line.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/command-line.md", "docs/comparing.md"]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

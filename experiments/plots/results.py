@@ -31,6 +31,12 @@ KINDS: dict[str, dict[str, str]] = {
         "map": "maps.plot_map",
     },
     "MajorOutbreaks": {"final_sizes": "sizes.plot_split"},
+    "Comparison": {
+        "overview": "comparison.plot_comparison",
+        "cases": "comparison.plot_cases",
+        "final_sizes": "comparison.plot_sizes",
+        "averted": "comparison.plot_averted",
+    },
     "Solution": {"states": "theory.plot_solution"},
     "LinearNoise": {"states": "theory.plot_noise"},
     "Outbreak": {"states": "results._outbreak"},

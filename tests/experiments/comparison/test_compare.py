@@ -109,7 +109,8 @@ def test_the_figure_shows_each_arms_chance_and_what_is_averted(comparison):
     size, chance = sizes.lines[1].get_xydata()[20]
     assert chance == (comparison.values("campaign") >= size).mean()
     found = comparison.averted("campaign")
-    assert averted.lines[0].get_xdata().tolist() == [found.low, found.high]
+    for ax in (averted, comparison.plot("averted", Figure().subplots())):
+        assert ax.lines[0].get_xdata().tolist() == [found.low, found.high]
 
 
 def test_the_command_takes_arms_as_values_or_as_files(answer, tmp_path, capsys):
