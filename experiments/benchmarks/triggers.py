@@ -29,7 +29,7 @@ MODELS: Mapping[str, Callable[[], Model]] = {
     "two-cities": partial(_workload, "two-cities", 120),
     "seasons": lambda: Model(cliffs.one_city(cliffs.FORCES["cosine"]), cliffs.RUNS, 1000),
     "ring": partial(_workload, "ring", 20),
-    "state, averaged": lambda: Model(averaging.commuting_state(), 10_000, 3, "averaged"),
+    "state, averaged": lambda: Model(averaging.commuting_state(), 100_000, 3, "averaged"),
 }
 
 

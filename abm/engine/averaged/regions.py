@@ -10,7 +10,7 @@ from abm.engine.averaged import bounds
 from abm.engine.averaged.layout import Graph, path_weights, running_shares
 from abm.engine.averaged.pools import Pools, find_pools
 from abm.engine.bundle import Bundle
-from abm.engine.jit import routine
+from abm.engine.jit import inline
 from abm.engine.triggers.local import Choices, choice_of
 from abm.scenario.scenario import Scenario
 
@@ -76,7 +76,7 @@ def lay_out(scenario: Scenario, choices: Choices, graph: Graph, pools: Pools) ->
     )
 
 
-@routine
+@inline
 def follow(graph: Graph, regions: Regions, states: np.ndarray, city: int, begun: bool) -> None:
     """Give a city the numbers for the `states` of its switches.
 

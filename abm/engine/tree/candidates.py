@@ -60,7 +60,7 @@ def _draw_numbers(_: Any, streams: Any, numbers: Any, first: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of `array[index]`, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -123,7 +123,7 @@ def _find_leaf(tree: Tree, draw: Any, index: Any) -> None:
     member = sums.search(tree.starts, row.leaves, count, within)
     draw.place, draw.within = member, within - tree.starts[member]
     draw.least = row.ceiling / row.floor if row.floor > 0 else math.inf
-    _prefetch(tree.leaves, member)
+    prefetch(tree.leaves, member)
 
 
 @inline
@@ -136,4 +136,4 @@ def _find_channel(tree: Tree, draw: Any) -> None:
         first += half * np.uint64(draw.share >= tree.shares[first + half])
         count -= half
     draw.channel = channel = sums.search(tree.shares, first, count, draw.share)
-    _prefetch(tree.paths, channel)
+    prefetch(tree.paths, channel)

@@ -60,6 +60,10 @@ def advance(
             return logged, True
         if clock.pending == UNDRAWN:
             clock.pending = ledger.time + candidates.move_on(tree, stream).wait
+            if watch is not None and not clock.position:  # or each event would wait on memory
+                for index in range(np.uint64(clock.found)):
+                    first = watch.first_effect[tree.draws[index].channel]
+                    candidates.prefetch(watch.effects, np.uint64(first))
         if min(clock.pending, clock.closes) > stop:
             return logged, True
         if clock.pending > clock.closes:

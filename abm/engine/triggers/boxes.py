@@ -158,9 +158,10 @@ def look(watch: Watch, run: int, switch: int, time: float) -> None:
     kind, before = _watched(state, rule, time), state.due
     if kind != switches.NOTHING:
         _sense(state, rule, time, _consult(watch, switch, kind, time))
-    if _watched(state, rule, time) == switches.NOTHING:
-        formula = watch.formulas[switch, 0]
-        for index in range(formula.sums, formula.sums + formula.count):
+    formula, idle = watch.formulas[switch, 0], _watched(state, rule, time) == switches.NOTHING
+    for index in range(formula.sums, formula.sums + formula.count):
+        watch.sums[index].calm = state.phase == switches.ARMED
+        if idle:
             watch.sums[index].low, watch.sums[index].high = -FAR, FAR
     if state.due > before:
         find_due(watch, run)
@@ -176,21 +177,25 @@ def strays(own: Any) -> bool:
 @inline
 def add(watch: Watch, cause: Any, times: float) -> bool:
     """Add a row of effects to the sums, and say whether any of them is then outside its box."""
-    cause, outside = np.uint64(cause), False
-    for position in range(watch.first_effect[cause], watch.first_effect[cause + np.uint64(1)]):
-        effect = watch.effects[np.uint64(position)]
+    position, outside = np.uint64(watch.first_effect[np.uint64(cause)]), False
+    while True:
+        effect = watch.effects[position]
         own = watch.sums[effect.index]
         own.value += effect.weight * times
         outside |= strays(own)
-    return outside
+        if effect.last:
+            return outside
+        position += np.uint64(1)
 
 
 @routine
 def _look_after(watch: Watch, run: int, channel: int, time: float) -> None:
-    for position in range(watch.first_effect[channel], watch.first_effect[channel + 1]):
+    for position in range(watch.first_effect[channel], len(watch.effects)):
         own = watch.sums[watch.effects[position].index]
         if strays(own):
             look(watch, run, own.switch, time)
+        if watch.effects[position].last:
+            break
 
 
 @inline
@@ -221,9 +226,13 @@ def look_at_strays(watch: Watch, run: int, time: float) -> None:
 
 @routine
 def look_at_all(watch: Watch, run: int, time: float) -> None:
-    """Look at every switch, once the sums are those of a run."""
-    for switch in range(len(watch.rules)):
-        look(watch, run, switch, time)
+    """Look at every switch, once the sums are those of a run. The last run's boxes may do."""
+    fresh = not watch.runs[run].used and watch.runs[run].due == math.inf  # none is under way
+    for index in range(np.uint64(watch.sizes[0])):
+        own = watch.sums[index]
+        armed = fresh or watch.states[run, own.switch].phase == switches.ARMED
+        if strays(own) or not (own.calm and armed):
+            look(watch, run, own.switch, time)
 
 
 @entry

@@ -16,8 +16,8 @@ from abm.scenario.moves import Move
 from abm.scenario.scenario import Scenario
 
 
-def _record(reals: str, whole: str) -> np.dtype:
-    kinds = ((reals, "f8"), (whole, "i8"))
+def _record(reals: str, whole: str, flags: str = "") -> np.dtype:
+    kinds = ((reals, "f8"), (whole, "i8"), (flags, "?"))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
@@ -27,9 +27,14 @@ FORMULA = _record("scale", "first middle end strict sums count constants")
 WHEN, RELEASE, SIZE = range(3)  # a switch's formulas
 # A switch's move: its `kind`, and an `amount` that is NaN if it has a formula.
 DEED = _record("amount most", "kind")
-# It is `tallied` if it counts infections, and `moving` if any event changes it.
-SUM = _record("value low high base", "switch members tallied moving")
-PART = np.dtype([("weight", "f8"), ("index", "u4")], align=True)
+# It is `tallied` if it counts infections, and `moving` if any event changes it. It is `calm`
+# while its box is one in which its switch's `when` fails.
+SUM = _record("value low high base", "switch members", "tallied moving calm")
+# A part of a sum, which may be the `last` of its row. Only pools have weights that are not whole.
+PART, WHOLE_PART = (
+    np.dtype([("weight", kind), ("last", "?"), ("index", "u4")], align=True)
+    for kind in ("f8", "i2")
+)
 # One stratum of a move. Its people are there with `chance`, unless they were in an entry before.
 ENTRY = _record("chance", "source target infected cases")
 # A run's switches are next `due` then. It has `used` some of its `room` for turns, and may have
@@ -57,7 +62,7 @@ class Watch(Bundle):
     # Of the kernel. An array named `first_...` says where each one's rows start in another.
     sums: np.ndarray  # those of the run in hand: the watched, those of sizes, and an idle one
     members: np.ndarray  # the strata or the tallies in each sum
-    first_effect: np.ndarray  # by channel, and then by stratum
+    first_effect: np.ndarray  # by channel, and then by stratum; those with none share a row
     effects: np.ndarray  # what an event, or a person, adds to the watched sums
     first_entry: np.ndarray
     entries: np.ndarray

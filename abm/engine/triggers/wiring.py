@@ -9,7 +9,7 @@ from scipy import sparse
 from abm.channels.table import NOBODY, Channels, Tallies
 from abm.engine import draws
 from abm.engine.averaged.pools import Pools
-from abm.engine.triggers.layout import ENTRY, PART, SUM, Plan
+from abm.engine.triggers.layout import ENTRY, PART, SUM, WHOLE_PART, Plan
 from abm.scenario.gauges import INFECTIONS
 from abm.scenario.moves import Move
 from abm.scenario.scenario import Scenario
@@ -73,25 +73,36 @@ def wire(plan: Plan, channels: Channels, pools: Pools | None) -> dict[str, np.nd
     read = np.zeros(members.nnz, PART)
     read["weight"], read["index"] = members.data, members.indices - size * (members.indices >= size)
 
-    each = np.diff(effects.indptr)
-    first = np.append(0, np.maximum(each, min(each[: len(table)].max(initial=0), _PADDED)).cumsum())
-    padded = np.zeros(first[-1], PART)
-    padded["index"] = plan.sums
-    places = np.arange(effects.nnz) + (first - effects.indptr)[:-1].repeat(each)
-    padded["weight"][places], padded["index"][places] = effects.data, effects.indices
-
+    first, padded = _rows(effects, len(table), idle=plan.sums)
     masks = np.append(channels.infected, False), np.append(channels.cases, False)
     entries = [_entries(move, slot, pools, *masks) for move in plan.moves]
     return {
         "sums": sums,
         "members": read,
-        "first_effect": first.astype(np.uint32),
-        "effects": padded,
+        "first_effect": first,
+        "effects": padded if pools else padded.astype(WHOLE_PART),
         "first_entry": np.cumsum([0, *map(len, entries)]),
         "entries": np.concatenate(entries, dtype=ENTRY),
         "work": np.zeros((3, max(map(len, entries)))),
         "sizes": np.array([plan.watched, len(table)]),
     }
+
+
+def _rows(effects: sparse.csr_array, channels: int, idle: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each cause's effects start, and all of them, padded with the `idle` sum.
+
+    Most causes have none. Sharing one row keeps them in the processor's cache.
+    """
+    each = np.diff(effects.indptr)
+    least = np.clip(each[:channels].max(initial=0), 1, _PADDED)
+    lengths = np.append(least, np.where(each, np.maximum(each, least), 0))
+    ends = lengths.cumsum()
+    first = np.where(each, ends[:-1], 0)
+    rows = np.zeros(ends[-1], PART)
+    rows["index"], rows["last"][ends - 1] = idle, True
+    places = np.arange(effects.nnz) + (first - effects.indptr[:-1]).repeat(each)
+    rows["weight"][places], rows["index"][places] = effects.data, effects.indices
+    return first.astype(np.uint32), rows
 
 
 def _entries(
