@@ -18,7 +18,7 @@ def require_method(method: str, scenario: Scenario | None = None, agents: bool =
             f"{scenario.source}: {doing}, so it cannot {refused}. Use the exact method."
         )
     if method == "leap" and scenario:
-        scenario.require_timed("tau-leaping", "Use the exact method.", sizes=False)
+        scenario.require_timed("tau-leaping", "Use the exact method.", sizes="")
 
 
 def labelled_method(method: str) -> str:

@@ -63,7 +63,7 @@ def advance(
     require_method(method, scenario)
     if frozen or np.any(start):
         what = "runs among frozen susceptibles" if frozen else "runs that are resumed from counts"
-        scenario.require_timed(what, "Simulate whole runs, or leave it out.", sizes=False)
+        scenario.require_timed(what, "Simulate whole runs, or leave it out.", sizes="infections")
     rows: Any = counts
     if not isinstance(counts, Census):
         rows = np.atleast_2d(counts)

@@ -9,7 +9,7 @@ import numpy as np
 from abm import limits
 from abm.errors import RateError, ScenarioError, quoted
 from abm.scenario import expression as ex
-from abm.scenario.gauges import Gauge, Groups
+from abm.scenario.gauges import INFECTIONS, Gauge, Groups
 from abm.scenario.strata import Strata
 
 OUTSIDE = -1  # the source of those who arrive, and the target of those who leave
@@ -66,6 +66,11 @@ class Move:
     def reads_counts(self) -> bool:
         """Whether `sized` needs the totals."""
         return bool(self.size and self.size.gauge.counts)
+
+    @property
+    def reads_infections(self) -> bool:
+        """Whether its size depends on the past, and not only on who is there."""
+        return bool(self.size and INFECTIONS in self.size.gauge.counts)
 
     def sized(self, time: float, totals: Any = None, needed: Any = True) -> "Move":
         """Return the move as it is made at `time`, when its gauge's rows add up to `totals`.

@@ -416,11 +416,17 @@ class Scenario:
         overrides = interventions.overrides(self.interventions, active)
         return self.parameters.resolve([*first, *overrides]) if overrides or first else self.values
 
-    def require_timed(self, what: str, fix: str, sizes: bool = True) -> None:
-        """Refuse triggers, which `what` cannot follow, and any `sizes` that read counts."""
+    def require_timed(self, what: str, fix: str, sizes: str = "counts") -> None:
+        """Refuse triggers, which `what` cannot follow, and moves whose `sizes` read too much.
+
+        That is any "counts", only "infections", or "" to allow every size.
+        """
         for number, item in enumerate(self.interventions):
-            if item.trigger or (sizes and any(move.reads_counts for move in item.moves)):
-                keys = "`when` or `release`" if item.trigger else "a size that reads counts"
+            reads = (
+                {"counts": m.reads_counts, "infections": m.reads_infections} for m in item.moves
+            )
+            if item.trigger or any(own.get(sizes) for own in reads):
+                keys = "`when` or `release`" if item.trigger else f"a size that reads {sizes}"
                 raise ScenarioError(
                     f"{self.source}: interventions #{number + 1} has {keys}, which {what} cannot "
                     f"follow. {fix}"

@@ -1,5 +1,6 @@
 """A sweep's summary as a report: the finding, tables to read, and figures."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -143,17 +144,18 @@ def _point_tables(summary: pd.DataFrame) -> Iterator[Table]:
     first = f", first {MOST_LISTED} points" if len(summary) > len(rows) else ""
     theory = rows[["r0", "ode_final_size", "ode_peak", "ode_final_cases"]]
     yield Table("theory", f"Theory{first}", where.join(theory), formats=())
+    responses = [name for name in rows if re.fullmatch(r"(acted_share|moved)\.\d+", name)]
     agents = {
         name: [
             Estimate(*ends) if not np.isnan(ends[0]) else None
             for ends in rows[[name + end for end in ENDS]].to_numpy().tolist()
         ]
-        for name in (MAJOR, "extinct_share", "extinction_time", "final_size", "peak")
+        for name in (MAJOR, "extinct_share", "extinction_time", "final_size", "peak", *responses)
     }
     caption = (
         "With 95% intervals. The extinction time is the median, and inf is after the end. "
         "Final size is the mean number of new infections, and peak the mean of the most cases."
-    )
+    ) + " A number after a dot is that of an intervention." * bool(responses)
     yield Table("agents", f"Agents{first}", where.assign(**agents), caption, formats=())
 
 

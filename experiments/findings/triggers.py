@@ -31,7 +31,7 @@ def in_runs(runs: Outcomes) -> list[Table]:
     rows = []
     for number, condition in _conditions(runs.scenario).items():
         first = runs.acted[np.isfinite(runs.acted[:, number]), number]
-        time = estimates.mean(first).within(0.0, float(runs.times[-1])) if len(first) else ""
+        time = estimates.mean(first).within(0.0, float(runs.times[-1])) if len(first) else None
         row = {
             "intervention": f"#{number + 1}",
             "when": condition,
@@ -40,7 +40,7 @@ def in_runs(runs: Outcomes) -> list[Table]:
             "turns": estimates.mean(_turns(runs, number, runs.replicates)).within(0.0),
         }
         moved = estimates.mean(runs.moved[:, number]).within(0.0)
-        rows.append(row | {"moved": moved if runs.scenario.interventions[number].moves else ""})
+        rows.append(row | {"moved": moved if runs.scenario.interventions[number].moves else None})
     caption = (
         "The first time is a mean over the runs in which it acted, and the turns and those moved "
         "are means over all, with 95% intervals. With `each_city`, every city's turns count."

@@ -68,6 +68,7 @@ def tables(scenario: Scenario) -> list[Table]:
     found = [Table("parameters", "Parameters", pd.DataFrame(rows))]
     if planned := data.get("interventions"):
         frame = pd.DataFrame([{key: _words(row[key]) for key in row} for row in planned])
+        frame.insert(0, "intervention", [f"#{k + 1}" for k in range(len(frame))])
         found.append(Table("interventions", "Interventions", frame.fillna("")))
     return found
 

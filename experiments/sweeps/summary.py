@@ -42,6 +42,13 @@ def _statistics(runs: dict[str, np.ndarray], until: float) -> dict[str, float]:
         "final_size": estimates.mean(runs["final_size"]).within(0.0),
         "peak": estimates.mean(runs["peak"]).within(0.0),
     }
+    for name, column in runs.items():
+        if name.startswith("acted."):
+            found[name.replace("acted", "acted_share")] = estimates.wilson(
+                int(np.isfinite(column).sum()), len(column)
+            )
+        elif name.startswith("moved."):
+            found[name] = estimates.mean(column).within(0.0)
     return {
         name + end: float(f"{number:.10g}")
         for name, estimate in found.items()

@@ -77,7 +77,7 @@ def compute(study: Study, task: Task) -> bytes:
         times=[study.until],
         workers=1,
         method=study.method,
-        stop_at_extinction=True,
+        stop_at_extinction=not len(scenario.switches),  # a trigger may act after the last case
         first_replicate=span.start,
         progress=checkpoint,
     )
@@ -92,5 +92,16 @@ def compute(study: Study, task: Task) -> bytes:
             "peak": runs.peak,
             "n_events": runs.n_events,
             "ongoing": still_infected(runs),
+            **_responses(runs),
         }
     )
+
+
+def _responses(runs: abm.Runs) -> dict[str, np.ndarray]:
+    """Return when each trigger first acted, and the people that it moved. They count from 1."""
+    found = {}
+    for number in runs.scenario.switches.triggers:
+        found[f"acted.{number + 1}"] = runs.acted[:, number]
+        if runs.scenario.interventions[number].moves:
+            found[f"moved.{number + 1}"] = runs.moved[:, number]
+    return found

@@ -111,7 +111,7 @@ class Setup:
         shrunk = (
             f"Shown at scale {self.factor:g}, with at least one case wherever the scenario starts "
             "with any. Use --scale 1 for everyone."
-        )
+        ) + " The counts at which triggers act are scaled too." * bool(self.scenario.switches)
         return [shrunk] * (self.factor != 1) + list(self.scenario.notes)
 
 

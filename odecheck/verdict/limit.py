@@ -1,6 +1,7 @@
 """Part three: with many people the agents' mean is the ODE, and runs close in on it as N^-1/2."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from odecheck.verdict.plan import (
     observed,
     tolerances,
 )
+from odecheck.verdict.responses import straddled, unchecked
 from odecheck.verdict.trial import Trial
 
 NAME = "Trajectory"
@@ -39,6 +41,7 @@ def check_limit(trial: Trial) -> Part:
     ode, runs = solve(scenario, times), plan.trial.simulate("trajectory", RUNS, times)
     expected, sample = observed(ode)[compared], observed(runs)[:, compared]
     tolerance = tolerances(scenario, observed(ode))
+    jumping = straddled(ode, runs, times[compared])
 
     small = plan.trial.scaled(1 / plan.shrink)
     small_runs = small.simulate("trajectory, small", plan.small_runs, times[compared])
@@ -61,7 +64,7 @@ def check_limit(trial: Trial) -> Part:
             sample.mean(axis=0),
             half_widths(sample, risk),
             tolerance,
-            ALLOWANCE * tolerance if plan.sound else math.inf,
+            np.where(plan.sound & ~jumping[:, None, None], ALLOWANCE * tolerance, math.inf),
             unit=plan.scale,
         )
     ]
@@ -70,9 +73,16 @@ def check_limit(trial: Trial) -> Part:
         early = _before_regrowth(cases_in(scenario, small_path[:, -1])) // _BETWEEN
         # The total over cities is left out, because their biases add up in it.
         kept = np.s_[:, : max(early, 1), : len(scenario.cities)]
-        comparisons.append(_exponent(gaps[0][kept], gaps[1][kept], risk, plan))
+        sound = replace(plan, sound=plan.sound and not jumping.any())
+        comparisons.append(_exponent(gaps[0][kept], gaps[1][kept], risk, sound))
     events = plan.events + int(runs.n_events.sum() + small_runs.n_events.sum())
-    return Part(NAME, _method(plan), tuple(comparisons), events, Ensemble.of(runs, ode))
+    words = [_method(plan), *unchecked(ode)]
+    if jumping.any():
+        words.append(
+            f"At t = {times[compared][jumping][0]:.4g} only some runs have made a triggered move, "
+            "so a gap at such a time is no failure. Another duration would compare other times."
+        )
+    return Part(NAME, " ".join(words), tuple(comparisons), events, Ensemble.of(runs, ode))
 
 
 def _before_regrowth(cases: np.ndarray) -> int:

@@ -12,6 +12,7 @@ from abm import Scenario, limits
 from abm.results.runs import Runs
 from odecheck.ode.trajectory import Solution, solve
 from odecheck.verdict.comparison import growth_needed
+from odecheck.verdict.responses import in_step_until
 from odecheck.verdict.trial import Trial, expected_events, round_scale
 
 RUNS, SMALL_RUNS, PILOT_RUNS = 64, 192, 48
@@ -115,7 +116,7 @@ class _Outlook:
         self.times, index = np.unique(np.outer(ends, steps), return_inverse=True)
         self.grids = index.reshape(len(ends), -1)
         ode = solve(scenario, self.times)
-        self.values = observed(ode)
+        self.values, self.in_step = observed(ode), in_step_until(ode)
         self.cases = cases_in(scenario, self.values)
         self.everyone = max(ode.by_stratum.sum(axis=1).max(), 1.0)
         self.people = max(ode.by_stratum[:, _own_species(scenario)].sum(axis=1).max(), 1.0)
@@ -169,7 +170,7 @@ def make_plan(trial: Trial) -> Plan:
     cut = "longer runs would cost too many events" if busy else ""
     outlook = _Outlook(trial, round_scale(outlook.affordable[busy]), ends)
 
-    seeded, fewest = 0.0, max(FEWEST_CASES, CASES_A_CITY * len(real.cities))
+    start, seeded, fewest = trial, 0.0, max(FEWEST_CASES, CASES_A_CITY * len(real.cities))
     for _ in range(3 if real.infected else 0):  # more cases cost more, and so lower the scale
         factor = outlook.affordable[0]
         enough = outlook.cases[0, -1] * factor >= fewest
@@ -180,6 +181,10 @@ def make_plan(trial: Trial) -> Plan:
         outlook = _Outlook(start, round_scale(outlook.scale * factor), ends)
     if seeded and np.array_equal(_topped_up(real, seeded), real.initial):
         seeded = 0.0
+    if outlook.in_step < ends[0]:
+        ends = outlook.in_step / 2.0 ** np.arange(HALVINGS + 1)
+        cut = "runs fall out of step with a trigger that acts again and again"
+        outlook = _Outlook(start, outlook.scale, ends)
 
     least = max(FEWEST_PEOPLE / outlook.people, fewest / (outlook.cases[0, -1] or np.inf))
     events, pilot_factor, sample = 0, 0.0, None

@@ -45,9 +45,10 @@ def times(request: Request) -> Part:
     curve, size, median = runs.survival(), len(runs.times), runs.quantile(0.5)
     if request.wants("exact"):
         exact = request.attempt(lambda: 1 - request.master.by_time(curve["time"]))
+    planned = " and with its interventions" * bool(request.scenario.interventions)
     finding = (
-        f"From the scenario's own start, {size - runs.censored:,} of {size:,} runs had died out "
-        f"by t = {number(runs.until)}"
+        f"From the scenario's own start{planned}, {size - runs.censored:,} of {size:,} runs had "
+        f"died out by t = {number(runs.until)}"
     )
     finding += f"; the median time is {cell(median)}." if math.isfinite(median.value) else "."
     caption = f"{size:,} runs, with 95% intervals."

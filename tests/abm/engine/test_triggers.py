@@ -5,8 +5,9 @@ import pickle
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import abm
 import odecheck
@@ -79,7 +80,28 @@ def campaign(s, i, mode):
     return 3
 
 
+def twice(s, i, mode):
+    """Each turn is a lockdown from 4 cases to fewer than 3, and there are two."""
+    following = {"before": "first", "first": "between", "between": "second", "second": "over"}
+    locked = mode in ("first", "second")
+    if mode in following and (i < 3 if locked else i >= 4):
+        return {(s, i, following[mode]): 1}
+    return 0.6 if locked else 3
+
+
+def isolation(s, i, mode):
+    """Two of three cases leave, each time that there are three."""
+    return {(s, 1, mode): 1} if i >= 3 else 3
+
+
+def return_of_cases(s, i, mode):
+    return {(s, 2, "after"): 1} if mode == "before" and not i else 3
+
+
 RESPONSES = {
+    "repeat": (LOCKDOWN | {"release": "I < 3", "repeat": 2}, twice),
+    "leave": ({"when": "I >= 3", "repeat": 99, "move": "I ->", "count": 2}, isolation),
+    "arrive": ({"when": "I < 1", "move": "-> I", "count": 2}, return_of_cases),
     "release": (LOCKDOWN | {"release": "I < 2"}, thermostat),
     "delay": (
         LOCKDOWN | {"release": "I < 2", "delay": 0.3},
@@ -101,7 +123,8 @@ def method(request, monkeypatch):
 def test_a_small_towns_final_sizes(name, method):
     item, rule = RESPONSES[name]
     exact = final_sizes(rule)
-    sizes = abm.simulate(sir(item), 30_000, 1, [40], 1, method=method).final_size
+    scenario = sir(item, force=f"b * I / {'N' if name not in ('leave', 'arrive') else PEOPLE}")
+    sizes = abm.simulate(scenario, 30_000, 1, [40], 1, method=method).final_size
     assert p_value(sizes, exact) > SIGNIFICANCE
     if name == "release":  # one event late is seen
         wrong = abm.simulate(sir(item | {"when": "I > 4"}), 30_000, 1, [40], 1, method=method)
@@ -284,6 +307,26 @@ def test_runs_approach_the_ode_with_vectors_ages_and_scale():
     for number in (0, 1):
         assert mean_is(runs.acted[:, number], ode.acted[number])
         assert mean_is(runs.moved[:, number], ode.moved[number])
+
+
+def test_resumed_runs_refuse_a_size_that_reads_the_infections_they_have_forgotten():
+    scenario = sir({"at": 2, "move": "S ->", "count": "infections"})
+    with pytest.raises(abm.ScenarioError, match="#1 has a size that reads infections"):
+        advance(scenario, scenario.initial, until=3, seed=1, start=1)
+    with pytest.raises(abm.ScenarioError, match="splitting cannot follow"):
+        odecheck.extinction.rare_extinction(scenario)
+
+
+def test_the_ode_fit_recovers_a_triggers_level_and_strength():
+    item = {"when": "I >= level", "multiply": {"b": "cut"}}
+    # With no recoveries I is logistic, and its growth slows from 3 to 1.5 at 200.
+    time = np.arange(0, 4, 0.25)
+    odds = np.minimum(np.log(10 / 990) + 3 * time, np.log(10 / 990 / 4) / 2 + 1.5 * time)
+    cases = pd.DataFrame({"time": time[1:], "cases": np.diff(1000 * special.expit(odds))})
+    keys = {"parameters": {"b": 3, "level": 100, "cut": 0.8}, "interventions": [item]}
+    scenario = build("SI", "I", ["S -> I : b * I / N"], town(1000, I=10), **keys)
+    found = odecheck.fit(scenario, cases, {"level": (20, 900), "cut": (0, 1)}, starts=1, seed=1)
+    assert found.parameters["value"].tolist() == pytest.approx([200, 0.5], rel=1e-4)
 
 
 def test_what_cannot_be_followed_is_refused(method):
