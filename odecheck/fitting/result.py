@@ -196,7 +196,10 @@ def _explore(
             failures.append(error)
     if not minima:
         raise ScenarioError(f"no start within the bounds can be used: {failures[0]} Change them.")
-    return sorted(minima, key=lambda minimum: minimum.cost)
+    minima.sort(key=lambda minimum: minimum.cost)
+    if len(expected.unknowns.scenario.switches):
+        minima[0] = search.past_kinks(expected, loss, minima[0])
+    return minima
 
 
 def _batch_is_accurate(expected: Expected, point: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Find the least loss from one start, and say how well the data pin down the best."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ IDENTIFIED, ON_BOUND, UNIDENTIFIED = "identified", "on a bound", "not identified
 _MOST_STEPS = 150
 _MOST_WORK = 1_000_000  # of `Expected.work`, in one search
 _MOST_WIDENINGS = 6
+_MOST_HOPS, _HOP = 10, 0.3  # as a share of the parameters
 _FLAT = 1e-6  # the relative change in the cases, per relative change in parameters, that is none
 _AS_GOOD = 3.84  # the 95% point of chi-squared with one degree of freedom
 
@@ -80,6 +82,26 @@ def descend(expected: Expected, loss: Loss, start: np.ndarray, held: int | None 
     for bound in (unknowns.low, unknowns.high):  # the search only ever comes near one
         point = np.where(abs(point - bound) < 1e-9 * size, bound, point)
     return Minimum(point, 2 * found.cost, found.status > 0)
+
+
+def past_kinks(expected: Expected, loss: Loss, best: Minimum) -> Minimum:
+    """Search again from either side of a minimum, along its valley, for as long as that gains.
+
+    The loss has a kink wherever a trigger's time passes a row's, and a search can stop at any.
+    """
+    unknowns = expected.unknowns
+    for _ in range(_MOST_HOPS):
+        new, slopes = expected.with_slopes(best.point)
+        size, found = np.maximum(abs(best.point), 0.01 * unknowns.size), [best]
+        valley = np.linalg.svd(loss.standardised(new, slopes * size), False)[2][-1]
+        for step in (_HOP, -_HOP):
+            start = np.clip(best.point + step * size * valley, unknowns.low, unknowns.high)
+            with suppress(ScenarioError):
+                found.append(descend(expected, loss, start))
+        before, best = best, min(found, key=lambda minimum: minimum.cost)
+        if best.cost >= 0.99 * before.cost - _FLAT:
+            return best
+    return best._replace(converged=False)
 
 
 def as_good(expected: Expected, loss: Loss, best: Minimum, others: list[Minimum]) -> list[Minimum]:

@@ -16,7 +16,7 @@ def in_step_until(ode: Solution) -> float:
     Each turn adds its own error of timing. Once those add up to a cycle, the runs' distance from
     the ODE is the cycle's height, at any size.
     """
-    starts = defaultdict(list)
+    starts: dict[tuple[int, int], list[float]] = defaultdict(list)
     for turn in ode._turns:
         own = starts[turn["intervention"], turn["city"]]
         own.append(turn["start"])
