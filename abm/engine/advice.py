@@ -9,7 +9,7 @@ import numpy as np
 
 from abm.channels.table import Channels
 from abm.engine import arithmetic, periods
-from abm.engine.averaged.pools import Pools, constant_rates, find_pools
+from abm.engine.pools import Pools, constant_rates, find_pools
 from abm.errors import AveragingWarning
 from abm.scenario.scenario import Scenario
 

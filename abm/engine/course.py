@@ -13,9 +13,9 @@ from abm.channels.table import Tallies
 from abm.engine import draws, periods, seeds
 from abm.engine import ledger as book
 from abm.engine.averaged.census import Census
-from abm.engine.averaged.pools import Pools
 from abm.engine.ledger import Batch
 from abm.engine.periods import Kernels
+from abm.engine.pools import Pools
 from abm.engine.tree.driver import TreeKernel
 from abm.engine.triggers.board import Board
 from abm.engine.triggers.layout import Watch, kind_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from abm.engine import draws
-from abm.engine.averaged.pools import Pools
 from abm.engine.jit import entry
+from abm.engine.pools import Pools
 from abm.scenario.moves import Move
 from abm.scenario.strata import Strata
 

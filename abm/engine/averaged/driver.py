@@ -11,10 +11,10 @@ from abm.engine.averaged import bounds, events, outputs, regions
 from abm.engine.averaged.census import CHANGE
 from abm.engine.averaged.layout import Graph, lay_out
 from abm.engine.averaged.outputs import Moments
-from abm.engine.averaged.pools import find_pools
 from abm.engine.averaged.regions import Regions
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
+from abm.engine.pools import find_pools
 from abm.engine.triggers import boxes, turns
 from abm.engine.triggers.layout import Watch
 from abm.engine.triggers.local import Choices

@@ -12,8 +12,8 @@ import numpy as np
 
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
-from abm.engine.averaged.pools import Pools, constant_rates
 from abm.engine.bundle import Bundle
+from abm.engine.pools import Pools, constant_rates
 
 # The operations of a node that is a sum of leaves, `left`, times their factor, `right`.
 RATE, TIMED_RATE = 254, 255

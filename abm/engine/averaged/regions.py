@@ -8,9 +8,9 @@ import numpy as np
 from abm.channels import terms as op
 from abm.engine.averaged import bounds
 from abm.engine.averaged.layout import Graph, path_weights, running_shares
-from abm.engine.averaged.pools import Pools, find_pools
 from abm.engine.bundle import Bundle
 from abm.engine.jit import inline
+from abm.engine.pools import Pools, find_pools
 from abm.engine.triggers.local import Choices, choice_of
 from abm.scenario.scenario import Scenario
 

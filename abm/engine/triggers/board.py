@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Board:
         rows = self._turns[: used.max()]
         return rows.ravel().take(np.flatnonzero(np.arange(len(rows))[:, None] < used))
 
-    def alike(self, period: Period, runs: np.ndarray, ignored: np.ndarray) -> Iterator[np.ndarray]:
+    def alike(self, period: Period, runs: np.ndarray, ignored: Any) -> Iterator[np.ndarray]:
         """Split some runs by the interventions in force, those of `ignored` switches aside."""
         rules = self._switches.rules
         columns = np.flatnonzero(~rules["moves"] & ~ignored)

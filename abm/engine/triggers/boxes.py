@@ -20,7 +20,8 @@ from abm.scenario import switches
 FAR = 2.0**53  # above any count
 _JUST_UNDER = 1 - 2.0**-53
 
-_margin, _watched, _sense = map(inline, (switches.margin, switches.watched, switches.sense))
+_margin, _watched = inline(switches.margin), inline(switches.watched)
+_sense = inline(switches.sense)
 
 
 @routine

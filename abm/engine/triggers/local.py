@@ -36,7 +36,7 @@ def local_switches(scenario: Scenario) -> np.ndarray:
     local = (rules["city"] >= 0) & ~rules["moves"]
     numbers = np.unique(rules["intervention"][local])
     changed = {o.name for number in numbers for o in scenario.interventions[number].overrides}
-    rates = [cause.rate for cause in (*scenario.disease.rules, *scenario.journeys)]
+    rates = [rule.rate for rule in scenario.disease.rules] + [way.rate for way in scenario.journeys]
     parts = (part for rate in rates for part in ex.walk(rate))
     afar = {part.name for part in parts if isinstance(part, ex.Parameter) and part.where != "city"}
     afar = afar.union(*map(ex.parameter_names, scenario.mixing.expressions))

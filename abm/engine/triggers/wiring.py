@@ -8,7 +8,7 @@ from scipy import sparse
 
 from abm.channels.table import NOBODY, Channels, Tallies
 from abm.engine import draws
-from abm.engine.averaged.pools import Pools
+from abm.engine.pools import Pools
 from abm.engine.triggers.layout import ENTRY, PART, SUM, WHOLE_PART, Plan
 from abm.scenario.gauges import INFECTIONS
 from abm.scenario.moves import Move

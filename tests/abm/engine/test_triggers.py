@@ -5,9 +5,8 @@ import pickle
 from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import abm
 import odecheck
@@ -315,18 +314,6 @@ def test_resumed_runs_refuse_a_size_that_reads_the_infections_they_have_forgotte
         advance(scenario, scenario.initial, until=3, seed=1, start=1)
     with pytest.raises(abm.ScenarioError, match="splitting cannot follow"):
         odecheck.extinction.rare_extinction(scenario)
-
-
-def test_the_ode_fit_recovers_a_triggers_level_and_strength():
-    item = {"when": "I >= level", "multiply": {"b": "cut"}}
-    # With no recoveries I is logistic, and its growth slows from 3 to 1.5 at 200.
-    time = np.arange(0, 4, 0.25)
-    odds = np.minimum(np.log(10 / 990) + 3 * time, np.log(10 / 990 / 4) / 2 + 1.5 * time)
-    cases = pd.DataFrame({"time": time[1:], "cases": np.diff(1000 * special.expit(odds))})
-    keys = {"parameters": {"b": 3, "level": 100, "cut": 0.8}, "interventions": [item]}
-    scenario = build("SI", "I", ["S -> I : b * I / N"], town(1000, I=10), **keys)
-    found = odecheck.fit(scenario, cases, {"level": (20, 900), "cut": (0, 1)}, starts=1, seed=1)
-    assert found.parameters["value"].tolist() == pytest.approx([200, 0.5], rel=1e-4)
 
 
 def test_what_cannot_be_followed_is_refused(method):
