@@ -46,6 +46,12 @@ def cell(value: Any) -> str:
     return printable(value)
 
 
+def rounded(estimate: Any) -> str:
+    """Write an estimate for a sentence: to three figures, but with all of its whole part."""
+    centre, low, high = (number(float(getattr(estimate, part)), 3) for part in _PARTS)
+    return centre if low == "-" else f"{centre} ({low} to {high})"
+
+
 def percent(share: Any) -> str:
     """Write an estimated share as `67% (64% to 70%)`, with more figures where it needs them."""
     digits = max(0, 1 - math.ceil(math.log10(max(50 * (share.high - share.low), 1e-9))))

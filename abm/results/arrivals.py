@@ -52,6 +52,10 @@ class Arrivals:
             return self
         return Arrivals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
+    def cities(self) -> np.ndarray:
+        """Return how many cities each run reached, in rising order."""
+        return np.repeat(np.arange(len(self.extent)), self.extent)
+
     def columns(self, scenario: Scenario, times: np.ndarray) -> dict[str, Any]:
         """Return each city's estimates, as the columns `x`, `x_low` and `x_high`."""
         runs, start = int(self.extent.sum()), seeded(scenario)[:, None]

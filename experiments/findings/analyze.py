@@ -175,7 +175,8 @@ class Analysis:
             )
             return
         caption = "With no travel, and no mixing with other cities."
-        self.tables.append(Table("r0_alone", "Each city's R0 alone", alone.to_frame(), caption))
+        title = "Each city's R0 alone"
+        self.tables.append(Table("r0_alone", title, alone.to_frame(), caption, rank="R0 alone"))
 
     def outbreak(self, until: float) -> None:
         """Add the ODE's peak and infections up to a time, and its final size if it has one."""
@@ -206,7 +207,8 @@ class Analysis:
                 table["final_size"] = whole.by_city["infections"]
                 self.data["final_size"] = whole.infections
             caption = f"Up to {self._time(until)}, by location; `left` is the cases at that time."
-            self.tables.append(Table("outbreak_by_city", "The ODE's outbreak", table, caption))
+            title = "The ODE's outbreak"
+            self.tables.append(Table("outbreak_by_city", title, table, caption, rank="infections"))
         times = np.linspace(0, until, 401)
         self.figures.append(
             Figure(

@@ -14,7 +14,7 @@ from abm.results.runs import Outcomes
 from experiments.plots import maps
 from experiments.plots.boundaries import Boundaries
 from experiments.report import Figure, Table
-from experiments.text import moment, number, percent, with_unit
+from experiments.text import moment, number, percent, rounded, with_unit
 
 FEWEST_CITIES = 5  # for maps, unless there are boundaries
 MOST_LISTED = 10
@@ -88,8 +88,8 @@ def add_outbreak_map(
     found.notes += chances.attrs["notes"]
     if not chances.any():
         found.notes.append(
-            "R0 is not above 1, so by the branching process no case, in any city, starts a major "
-            "outbreak."
+            f"R0 is {chances.attrs['r0']:.3g}, not above 1, so in theory no case starts a major "
+            "outbreak, in whichever city it appears."
         )
         return None
     look = maps.outbreak_look(chances.attrs["state"])
@@ -104,21 +104,21 @@ def add_outbreak_map(
 
 def _finding(runs: Outcomes, table: pd.DataFrame) -> str:
     scenario, start = runs.scenario, seeded(runs.scenario)
-    others, extent = table[~start[table.index]], runs._arrivals.extent
+    others = table[~start[table.index]]
     if not len(others):
         return ""
     rest = f"the {len(others):,} {'other ' * int(start.any())}cities"
     if not others["reached"].any():
         return f"No run infected anyone in {rest}."
-    spread = np.repeat(np.arange(len(extent)), extent) - start.sum()
+    spread = runs._arrivals.cities() - start.sum()
     if len(spread) == 1:
         return f"It reached {spread[0]:,} of {rest}."
     some, first = spread[spread > 0], others.head(1)
     chance = estimates.wilson(len(some), len(spread))
-    when = moment(first["arrival"].iloc[0], scenario.time_unit, digits=3)
+    when = moment(first["arrival"].iloc[0], scenario.time_unit, digits=2)
     return (
-        f"It reached at least one of {rest} in {percent(chance)} of runs, and in those a median "
-        f"of {np.quantile(some, 0.5, method='inverted_cdf'):,}. The city most at risk is "
+        f"Infection reached at least one of {rest} in {percent(chance)} of runs, and in those "
+        f"a median of {np.quantile(some, 0.5, method='inverted_cdf'):,}. The city most at risk is "
         f"{first['city'].iloc[0]}, at {percent(estimates_in(first, 'reached')[0])}, around {when}."
     )
 
@@ -127,17 +127,12 @@ def _most_at_risk(runs: Outcomes, table: pd.DataFrame) -> Table:
     """Return the first rows, rounded for reading."""
     scenario, top = runs.scenario, table[table["reached"] > 0].head(MOST_LISTED)
     start = seeded(scenario)[top.index]
-
-    def words(estimate: Estimate) -> str:
-        value, low, high = (number(v, 3) for v in (estimate.value, estimate.low, estimate.high))
-        return value if low == "-" else f"{value} ({low} to {high})"
-
     chances, times = estimates_in(top, "reached"), estimates_in(top, "arrival")
     shown: dict[str, Any] = {
         "city": top["city"].tolist(),
         "chance reached": np.where(start, "at the start", [*map(percent, chances)]),
-        with_unit("arrival", scenario.time_unit): np.where(start, "0", [*map(words, times)]),
-        "infections": [*map(words, estimates_in(top, "infections"))],
+        with_unit("arrival", scenario.time_unit): np.where(start, "0", [*map(rounded, times)]),
+        "infections": [*map(rounded, estimates_in(top, "infections"))],
     }
     caption = (
         f"{REACHED} Arrival is the median in the runs that reached it, and infections are the "

@@ -132,11 +132,13 @@ def draw_map(
     nothing: str = "",
     start: np.ndarray | None = None,
     top: float | None = None,
+    named: int | None = None,
 ) -> "Axes":
     """Colour each city by its value, and name the darkest.
 
     A `share` is a percentage. With `early`, low values are the dark ones. `nothing` is the legend
     for 0 and NaN. The cities at the `start` get a star, and `top` fixes the end of the scale.
+    At most so many cities are `named`: by default ten, or all of a few areas.
     """
     from matplotlib import patches, ticker
 
@@ -173,15 +175,16 @@ def draw_map(
         ax.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
     if not blank.all():
         words = ticker.FuncFormatter(lambda x, _: f"{100 * x:g}%" if share else f"{x:,.10g}")
+        over = "max" if np.nanmax(values) > colours.norm.vmax else "neither"
         bar = ax.inset_axes((1.03, 0.1, 0.025, 0.8))
-        ax.figure.colorbar(colours, cax=bar, format=words, ticks=_ticks(colours.norm))
+        ax.figure.colorbar(colours, cax=bar, format=words, ticks=_ticks(colours.norm), extend=over)
     ax.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
     remarks = [remark] * bool(remark) + remarks
     ax.set(aspect="equal", title=title + f"\n({'; '.join(remarks)})" * bool(remarks))
     ax.set_axis_off()
     order = np.lexsort((np.nan_to_num(values if early else -values, nan=math.inf), ~start))
     order = order[placed[order] & (~blank[order] | start[order] | (len(values) <= _CROWD))]
-    order = order[: _MOST_NAMED if len(values) > _CROWD or not outlines else None]
+    order = order[: named or (_MOST_NAMED if len(values) > _CROWD or not outlines else None)]
     names = [style.label(scenario.cities[city], 24) for city in order]
     _name(ax, names, points[order], np.maximum(radius, 5 * start)[order], len(values) > _CROWD)
     return ax
@@ -239,7 +242,7 @@ def _colours(
         return cm.ScalarMappable(
             colors.Normalize(-most, most), colormaps["RdBu_r"].with_extremes(bad=_NOTHING)
         )
-    skewed = top is not None or (not early and most > 5 * np.median(seen))
+    skewed = not early and (top is not None or most > 5 * np.median(seen))
     shades = colormaps["YlOrBr"](np.linspace(0.08, 1, 256))[:: -1 if early else 1]
     return cm.ScalarMappable(
         colors.PowerNorm(0.5 if skewed else 1, 0, most or 1),
@@ -253,7 +256,8 @@ def _ticks(norm: Any) -> Any:
         return None
     unit = 10.0 ** math.floor(math.log10(norm.vmax) - 2)
     steps = [unit * step for step in (1, 2, 5, 10, 20, 50, 100, 200, 500)]
-    return [0, *(step for step in steps if norm.vmax / 60 < step <= norm.vmax)]
+    last = 100 * unit * math.floor(norm.vmax / (100 * unit))
+    return [0, *(step for step in steps if norm.vmax / 40 < step < 0.8 * last), last]
 
 
 def _fill(ax: "Axes", outlines: dict[int, Any], values: np.ndarray, colours: Any) -> None:

@@ -5,6 +5,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from experiments.plots import fonts
@@ -101,6 +102,22 @@ def state_colours(scenario: "Scenario") -> dict[str, str]:
     return {state: colours[state] for state in scenario.states}
 
 
+@functools.cache
+def _load_backend() -> None:
+    """A notebook's backend sets itself up at the first figure, and `rc_context` would undo that."""
+    from matplotlib import pyplot
+
+    pyplot.close(pyplot.figure())
+
+
+def settings() -> AbstractContextManager[None]:
+    """Return a context in which figures get the shared look."""
+    from matplotlib import pyplot
+
+    _load_backend()
+    return pyplot.rc_context(SETTINGS)
+
+
 def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7, 4)) -> "Axes":
     """Return `ax` or, without one, the axes of a new figure of `size` inches."""
     return panels(1, size=size)[0] if ax is None else ax
@@ -114,7 +131,7 @@ def panels(
 
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    with pyplot.rc_context(SETTINGS):
+    with settings():
         _, grid = pyplot.subplots(
             rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, **sharing
         )

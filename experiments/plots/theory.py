@@ -31,7 +31,8 @@ def plot_solution(
     for panel, (quantity, states) in zip(axes, groups.items(), strict=True):
         for state in states:
             column = people[:, (number := scenario.states.index(state))]
-            panel.plot(solution.times, column, color=colours[state], label=style.label(state))
+            line = "-" if len(column) > 1 else "o"
+            panel.plot(solution.times, column, line, color=colours[state], label=style.label(state))
             if reach is not None:
                 band = column - reach[:, number], column + reach[:, number]
                 panel.fill_between(solution.times, *band, color=colours[state], alpha=0.2, lw=0)

@@ -39,6 +39,7 @@ class Table:
         formats: Any of "csv" and "parquet"; none if the command saves the table itself.
         pieces: For bulk data too large to hold: yields the rows to save, in place of `frame`,
             as flat frames with the same columns.
+        rank: A column whose highest values are the ones to show, if not every row can be.
     """
 
     name: str
@@ -49,6 +50,14 @@ class Table:
     rows: int = 25
     formats: Sequence[str] = ("csv",)
     pieces: "Callable[[], Iterable[pd.DataFrame]] | None" = None
+    rank: str = ""
+
+    def first(self, rows: int) -> "pd.DataFrame":
+        """Return the `rows` that are shown."""
+        if not self.rank or len(self.frame) <= rows:
+            return self.frame.head(rows)
+        values = self.frame[self.rank].map(lambda item: getattr(item, "value", item))
+        return self.frame.iloc[(-values.to_numpy(float)).argsort(kind="stable")[:rows]]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.plots import fonts
-from experiments.plots.style import DOTS_AN_INCH, SETTINGS
+from experiments.plots.style import DOTS_AN_INCH, settings
 from experiments.report import description
 from experiments.report.content import Content, Figure, Table
 from experiments.report.data import as_json, flat
@@ -74,7 +74,7 @@ def _save_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
 def _save_figure(figure: Figure, folder: Path) -> list[str]:
     from matplotlib import pyplot
 
-    with pyplot.rc_context(SETTINGS), pyplot.ioff(), warnings.catch_warnings():
+    with settings(), pyplot.ioff(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.simplefilter("ignore", fonts.FontWarning)
         drawn = np.ravel(np.array(figure.draw(), dtype=object))[0].figure

@@ -33,12 +33,13 @@ def _link(name: str) -> str:
 def _table(table: Table) -> str:
     columns = [
         [tag("td" if row else "th", text, "number" * numeric) for row, text in enumerate(cells)]
-        for cells, numeric in written_columns(table.frame, MOST_ROWS)
+        for cells, numeric in written_columns(table.first(MOST_ROWS))
     ]
     rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
     caption = table.caption
     if len(table.frame) > MOST_ROWS:
-        caption += f" These are the first {MOST_ROWS} of {len(table.frame):,} rows."
+        caption += f" These are the first {MOST_ROWS} of {len(table.frame):,} rows"
+        caption += f", highest in {table.rank}." if table.rank else "."
     long = len(table.frame) > MOST_ROWS_UNSCROLLED
     caption += " Scroll the table for more." * long
     return (

@@ -12,15 +12,17 @@ from experiments.report.content import Content, Table
 from experiments.report.data import with_index
 from experiments.text import cell, printable
 
+_SAMPLE = 10
 
-def written_columns(frame: pd.DataFrame, rows: int) -> list[tuple[list[str], bool]]:
-    """Return each column's heading and first `rows` cells as text, and whether it is numeric."""
+
+def written_columns(frame: pd.DataFrame) -> list[tuple[list[str], bool]]:
+    """Return each column's heading and cells as text, and whether it is numeric."""
     return [
         (
             [printable(name), *map(cell, column.astype(object))],
             any(isinstance(item, numbers.Real | Estimate) for item in column),
         )
-        for name, column in with_index(frame.head(rows)).items()
+        for name, column in with_index(frame).items()
     ]
 
 
@@ -35,16 +37,19 @@ def _paragraph(text: str, indent: str = "") -> str:
 
 
 def _table(table: Table) -> str:
-    columns = []
-    for cells, numeric in written_columns(table.frame, table.rows):
+    columns, rows = [], table.rows
+    if len(table.frame) > 2 * rows:  # most will not be seen anyway
+        rows = min(rows, _SAMPLE)
+    for cells, numeric in written_columns(table.first(rows)):
         width = max(map(cell_len, cells))
         gaps = [" " * (width - cell_len(text)) for text in cells]
         padded = [g + text if numeric else text + g for g, text in zip(gaps, cells, strict=True)]
         columns.append([padded[0], "-" * width, *padded[1:]])
     lines = [printable(table.title)]
     lines += [f"  {'  '.join(row)}".rstrip() for row in zip(*columns, strict=True)]
-    if (more := len(table.frame) - table.rows) > 0:
-        lines.append(f"  ... and {more:,} more; --out and --json give every row.")
+    if (more := len(table.frame) - rows) > 0:
+        lower = f", none higher in {printable(table.rank)}" * bool(table.rank)
+        lines.append(f"  ... and {more:,} more{lower}; --out and --json give every row.")
     if table.caption:
         lines.append(_paragraph(table.caption))
     return "\n".join(lines)

@@ -7,6 +7,7 @@ from abm.errors import ScenarioError
 from abm.results.result import labelled
 from abm.scenario.scenario import Scenario
 from odecheck.extinction.branching_process import Branching, branching
+from odecheck.reproduction.start import FAR
 
 
 def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
@@ -26,7 +27,10 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
         if scenario.interventions:
             notes.append("The chance of an outbreak from one case leaves out the interventions.")
         source = branching(scenario.without("interventions") if notes else scenario)
-    notes += filter(None, [source.start_warning])
+    # That everyone starts at home is no reason for doubt.
+    start, settled = (strata.by_residence(c) for c in (scenario.initial, source.generation.dfe))
+    if not np.allclose(start, settled, rtol=FAR, atol=scenario.initial @ strata.infected):
+        notes += filter(None, [source.start_warning])
     cities, ages = len(scenario.cities), strata.shape[1]
     seeds = strata.index(np.arange(cities)[:, None], np.arange(ages), min(entries))
     group = strata.residence * ages + strata.age
@@ -34,5 +38,5 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     people[~people.any(axis=1)] = 1
     chance = np.average(source.outbreak[seeds], axis=1, weights=people)
     found = pd.Series(chance, pd.Index(scenario.cities, name="city"), name="outbreak")
-    found.attrs["state"] = scenario.states[strata.state[seeds[0, 0]]]
+    found.attrs.update(state=scenario.states[strata.state[seeds[0, 0]]], r0=source.r0)
     return labelled(found, scenario, tuple(notes))

@@ -161,6 +161,6 @@ def test_a_report_has_the_maps_and_says_which_it_cannot_draw(answer, tmp_path, m
     ):
         notes = " ".join(answer("run", scenario, *words, "--out", tmp_path / "out")["notes"])
         assert {path.stem for path in (tmp_path / "out").glob("map_*.png")} == maps
-        assert "no area for 'Town 3'" in notes and ("R0 is not above 1" in notes) == (
+        assert "no area for 'Town 3'" in notes and ("R0 is 0.5, not above 1" in notes) == (
             len(maps) == 2
         )

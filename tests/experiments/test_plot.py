@@ -1,10 +1,12 @@
 """One call draws each result, with names in any script."""
 
 import io
+import re
 import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
@@ -14,7 +16,7 @@ import abm
 import experiments
 import odecheck
 from experiments.plots import fonts, results, style
-from experiments.report import Figure, Report
+from experiments.report import Figure, Report, Table
 from odecheck import extinction
 from tests.builders import build, sis, town
 
@@ -119,3 +121,26 @@ def test_a_report_notes_a_missing_font(few_fonts, tmp_path):
     with pytest.warns(fonts.FontWarning) as caught:
         page = Report("", "", figures=figures).write(tmp_path / "out")
     assert page.read_text(encoding="utf-8").count("Noto Sans CJK") == len(caught) == 1
+
+
+def test_the_first_figure_leaves_a_notebooks_backend_set_up(monkeypatch):
+    """Such a backend turns interactive mode on as it is loaded, and shows nothing without it."""
+    make, calls = pyplot.figure, []
+
+    def figure(*arguments, **options):
+        pyplot.interactive(pyplot.isinteractive() or not calls)
+        calls.append(1)
+        return make(*arguments, **options)
+
+    monkeypatch.setattr(pyplot, "figure", figure)
+    style._load_backend.cache_clear()
+    with pyplot.ioff():
+        style.axes()
+        assert pyplot.isinteractive()
+
+
+def test_a_table_that_is_cut_shows_its_highest_rows():
+    frame = pd.DataFrame({"city": [f"c{k}" for k in range(60)], "risk": np.arange(60) % 50})
+    text = str(Report("", "", [Table("risks", "", frame, rank="risk")]))
+    assert re.findall(r"c(\d+)", text) == [str(k) for k in range(49, 39, -1)]
+    assert "50 more, none higher in risk" in text

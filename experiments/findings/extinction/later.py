@@ -120,9 +120,10 @@ def local(request: Request) -> Part:
         "counted by residence, and a city's first is not a reintroduction."
     )
     total = estimates.mean(found.reintroductions.sum(axis=1))
+    table = frame[["city"]].assign(**shown)
     return Part(
         f"A run has {total} local reintroductions." if request.only else "",
-        [Table("local_fadeouts", "Fade-outs by city", frame[["city"]].assign(**shown), caption)],
+        [Table("local_fadeouts", "Fade-outs by city", table, caption, rank="runs reached")],
         [Figure("local_fadeouts", caption, partial(plots.plot_local_fadeouts, found))],
         [*found.notes, *request.cut_notes("Fade-outs by city", count, _LOCAL_RUNS)],
     )
