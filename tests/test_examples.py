@@ -50,7 +50,8 @@ def commands(text):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tutorial.md", "docs/command-line.md", "docs/comparing.md"]
+    "page",
+    ["README.md", "docs/tutorial.md", "docs/command-line.md", "docs/comparing.md", "docs/maps.md"],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

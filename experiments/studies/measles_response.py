@@ -143,7 +143,8 @@ def _effects(comparison: Comparison) -> list[str]:
     if campaign.low > 0:
         each = abm.Estimate(people / campaign.value, people / campaign.high, people / campaign.low)
         text += f", or one for every {rounded(each)} people"
-    return [f"{text}. The travel ban {_effect(ban)}."]
+    why = ", as it can by keeping a poorly covered city's people together" * (ban.high < 0)
+    return [f"{text}. The travel ban {_effect(ban)}{why}."]
 
 
 def _effect(averted: abm.Estimate) -> str:
