@@ -139,7 +139,7 @@ def _most_at_risk(runs: Outcomes, table: pd.DataFrame) -> Table:
         "mean of all runs. Intervals are 95%."
     )
     if "outbreak" in top:
-        shown["outbreak"] = [f"{100 * chance:.3g}%" for chance in top["outbreak"]]
+        shown["outbreak"] = [f"{chance:.1%}" for chance in top["outbreak"]]
         caption += " Outbreak is the chance of a major one from a case there, in theory."
     caption += " No other city was reached." * (len(top) < min(MOST_LISTED, len(table)))
     return Table("most_at_risk", "The places most at risk", pd.DataFrame(shown), caption)

@@ -88,7 +88,7 @@ def _values(result: Any, scenario: "Scenario", quantity: Any) -> tuple[np.ndarra
     if quantity == "outbreak":
         from odecheck.extinction.places import outbreak_by_city
 
-        chances = outbreak_by_city(result if hasattr(result, "generation") else scenario)
+        chances = outbreak_by_city(result if hasattr(result, "outbreak") else scenario)
         style.warn(chances.attrs["notes"])
         return chances.to_numpy(), outbreak_look(chances.attrs["state"])
     if not isinstance(result, Outcomes):
