@@ -1,9 +1,10 @@
 """`fadeout compare`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -64,6 +65,9 @@ def command(
     from_dfe: options.FromDfe = False,
     method: options.Method = "exact",
     major: options.Major = None,
+    no_ode: Annotated[
+        bool, Option("--no-ode", help="Leave out the ODE, which is slow for large networks.")
+    ] = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
@@ -82,8 +86,12 @@ def command(
             name: shared.load_scenario(source, settings, scale, from_dfe) for name, source in named
         }
     else:
+        from experiments.sweeps.work import with_point
+
         values = _labelled(arm) if arm else _varied(vary)
-        arms = _variants(shared.load_scenario(sources[0], settings, scale), values, from_dfe)
+        scenario = shared.load_scenario(sources[0], settings, scale)
+        change = scenario.with_values if arm else partial(with_point, scenario)
+        arms = _variants(change, values, from_dfe)
     first = next(iter(arms.values()))
     end = None if until is None else shared.end_time(first, until)
 
@@ -107,10 +115,14 @@ def command(
             method=method,
             major=major,
             trajectories=fits or bool(counted),
+            ode=not no_ode,
             scheduler=scheduler,
             progress=advance,
         )
-    with shared.progress("Solving the ODE"):
+    for position, name in enumerate(arms, 1):
+        with shared.progress(f"Solving the ODE ({position} of {len(arms)}; --no-ode skips it)"):
+            comparison.ode(name)
+    with shared.progress("Summarising"):
         report = comparison_report(comparison, counted, own_size=major is not None)
     output.emit(report)
 
@@ -143,33 +155,34 @@ def _labelled(texts: Sequence[str]) -> dict[str, dict[str, float | str]]:
     return arms
 
 
-def _varied(texts: Sequence[str] | None) -> dict[str, dict[str, float | str]]:
+def _varied(texts: Sequence[str] | None) -> dict[str, dict[str, float]]:
     """Read each `--vary`, and give every combination of the values."""
     from experiments.sweeps.design import make_design
 
     design = make_design(shared.by_name("--vary", texts, "NAME=VALUE,VALUE"), "grid", None, 0)
     limits.require(len(design), MOST_ARMS, "arms", "Use fewer values, or `fadeout sweep`.")
-    points = map(design.values, range(len(design)))
-    arms: dict[str, dict[str, float | str]] = {
-        ", ".join(f"{name}={value:.12g}" for name, value in point.items()): dict(point)
-        for point in points
-    }
-    if len(arms) < 2:
+    if len(design) < 2:
         raise ScenarioError("--vary gives one arm. List two values or more, the baseline's first.")
+    points = list(map(design.values, range(len(design))))
+    for digits in (6, 17):  # the second only if the first cannot tell the arms apart
+        arms = {
+            ", ".join(f"{name}={value:.{digits}g}" for name, value in point.items()): point
+            for point in points
+        }
+        if len(arms) == len(points):
+            break
     return arms
 
 
 def _variants(
-    scenario: "Scenario", values: dict[str, dict[str, float | str]], from_dfe: bool
+    change: Callable[[Any], "Scenario"], values: Mapping[str, Any], from_dfe: bool
 ) -> dict[str, "Scenario"]:
     import odecheck
-    from experiments.sweeps.work import with_point
 
     arms = {}
     for label, own in values.items():
         with at(f"arm {quoted(label)}"), shared.progress("Building the arms"):
-            changed = with_point(scenario, own) if own else scenario  # type: ignore[arg-type]
-            arms[label] = odecheck.from_dfe(changed) if from_dfe else changed
+            arms[label] = odecheck.from_dfe(change(own)) if from_dfe else change(own)
     return arms
 
 

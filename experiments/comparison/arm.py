@@ -43,10 +43,14 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """The `runs` of one scenario, in which an outbreak is major from `size` infections."""
+    """The `runs` of one scenario, in which an outbreak is major from `size` infections.
+
+    With `solve`, its ODE is solved when it is first needed.
+    """
 
     runs: Runs | Summary
     size: float
+    solve: bool = True
 
     @property
     def until(self) -> float:
@@ -75,6 +79,8 @@ class Arm:
     @cached_property
     def ode(self) -> Outbreak | str:
         """The ODE's outbreak, or why there is none."""
+        if not self.solve:
+            return ""
         try:
             return odecheck.outbreak(self.runs.scenario, self.until)
         except ScenarioError as error:
@@ -151,6 +157,8 @@ class Arm:
     def _large(self, outcome: Outcome) -> float:
         """Return an outcome in a large outbreak, from the ODE, for when no run has had one."""
         infections, found = self.in_ode("infections"), self.in_ode(outcome)
+        if math.isnan(infections) and outcome in ("infections", "peak"):
+            return self.size
         if infections >= self.size:
             return self.until if outcome == "elimination_time" else found
         # Below the threshold, chains of mean length m reach about 2 m^2 cases, 2 m at a time.

@@ -31,6 +31,7 @@ def compare(
     method: str = "exact",
     major: int | None = None,
     trajectories: bool = True,
+    ode: bool = True,
     scheduler: remote.Scheduler = None,
     progress: Progress | None = None,
 ) -> Comparison:
@@ -48,6 +49,7 @@ def compare(
         method: "exact", or an approximation: "averaged" or "leap".
         major: The new infections that make an outbreak major; by default the first arm's own size.
         trajectories: False keeps only what `abm.summarise` does, for large networks.
+        ode: False never solves the ODE, which is slow for large networks with triggers.
         scheduler: A `dask.distributed.Client`, a scheduler's address, or "local".
         progress: Called now and then with the work done and the whole of it.
 
@@ -87,7 +89,7 @@ def compare(
                     scheduler=scheduler,
                     progress=report,
                 )
-            found[name] = Arm(runs, size)
+            found[name] = Arm(runs, size, ode)
     notes = (*caveats(found, own_end=times is not None or until is not None), *pairing)
     return Comparison(_arms=found, scenario=first, seed=seed, notes=notes)
 

@@ -113,7 +113,15 @@ class Comparison(Result):
         notes: list[str] = []
         for name, arm in self._arms.items():
             ode = arm.ode
-            notes += [f"No ODE for {quoted(name)}: {ode}"] if isinstance(ode, str) else ode.notes
+            if not isinstance(ode, str):
+                notes += ode.notes
+                continue
+            notes += [f"No ODE for {quoted(name)}: {ode}"] * arm.solve
+            if not arm.values("major_outbreak").any():
+                notes.append(
+                    f"No run of {quoted(name)} was major. Without the ODE, its intervals do not "
+                    "allow for a rare outbreak that is far larger than a major one."
+                )
         return tuple(dict.fromkeys(notes))
 
     def saving(
@@ -141,11 +149,9 @@ class Comparison(Result):
                 math.inf, apart.low / paired.high if paired.high else math.inf, math.inf
             )
         # The two errors are added on a log scale, as if they were independent.
-        with np.errstate(divide="ignore"):
-            top, bottom = (np.log(np.divide([e.low, e.high], e.value)) for e in (apart, paired))
-        down, up = np.exp(np.hypot(top, bottom[::-1])).tolist()
+        factor = math.exp(math.hypot(*(math.log(e.high / e.value) for e in (apart, paired))))
         ratio = apart.value / paired.value
-        return Estimate(ratio, ratio / down, ratio * up)
+        return Estimate(ratio, ratio / factor, ratio * factor)
 
     def _settings(self) -> dict[str, Any]:
         runs = self._first.runs
@@ -213,20 +219,29 @@ def _caveats(arms: Mapping[str, Arm], own_end: bool) -> Iterator[str]:
         yield f"These runs are {label}; the intervals leave that error out."
     if not own_end and len({arm.runs.scenario.duration for arm in arms.values()}) > 1:
         yield f"The arms' durations differ. All end at the first arm's, t = {first.until:g}."
+    going, importing = {}, []
     for name, arm in arms.items():
-        runs, where = arm.runs, f"In {quoted(name)}"
+        runs = arm.runs
         yield from runs.notes
-        split = Split(arm.size, runs.final_size, still_infected(runs))
         if arm.open_to_imports:
-            yield f"{where} cases can still be imported at the end, so no run counts as eliminated."
-        elif going := int(np.isinf(runs.elimination_time).sum()):
+            importing.append(quoted(name))
+        elif unfinished := int(np.isinf(runs.elimination_time).sum()):
+            going[name] = unfinished
+        if (split := Split(arm.size, runs.final_size, still_infected(runs))).blurred:
             yield (
-                f"{where}, {going:,} of {len(runs.replicates):,} runs still had infection at the "
-                "end. They count as eliminated then in the time to elimination, and infections "
-                "that are only put off until later count as averted."
-            )
-        if split.blurred:
-            yield (
-                f"{where}, {split.borderline:,} runs ended within a factor of two of the "
+                f"In {quoted(name)}, {split.borderline:,} runs ended within a factor of two of the "
                 f"{arm.size:,.0f} infections that are major, so the chance depends on that size."
             )
+    if importing:
+        yield (
+            f"Cases can still be imported at the end in {', '.join(importing)}, so no run there "
+            "counts as eliminated."
+        )
+    if going:
+        listed = ", ".join(f"{count:,} in {quoted(name)}" for name, count in going.items())
+        yield (
+            f"Of the {len(first.runs.replicates):,} runs, some still had infection at the end: "
+            f"{listed}. Their time to elimination counts as the end, and infections that are only "
+            "put off until later count as averted. A later end would settle them, unless the "
+            "disease is endemic."
+        )

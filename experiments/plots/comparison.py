@@ -1,8 +1,7 @@
 """The arms of a comparison, side by side."""
 
-import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,7 +29,7 @@ def plot_comparison(comparison: "Comparison", ax: "Sequence[Axes] | None" = None
     """
     if ax is None:
         ax = style.panels(3, size=(3.9, max(3.4, 1 + 0.2 * len(comparison.runs))))
-    if np.shape(ax) != (3,):
+    if not hasattr(ax, "__len__") or len(ax) != 3:
         raise ScenarioError(
             "this figure has three panels. Give three axes, or draw one panel: "
             "comparison.plot('cases', ax), or 'final_sizes' or 'averted'."
@@ -43,9 +42,13 @@ def plot_comparison(comparison: "Comparison", ax: "Sequence[Axes] | None" = None
     return [cases, sizes, averted]
 
 
-def _colours(comparison: "Comparison") -> dict[str, str]:
-    others = itertools.cycle(colour for colour in style.PALETTE if colour != style.GREY)
-    return dict(zip(comparison.runs, itertools.chain([style.GREY], others), strict=False))
+def _colours(comparison: "Comparison") -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    others: list[Any] = [colour for colour in style.PALETTE if colour != style.GREY]
+    if (count := len(comparison.runs) - 1) > len(others):
+        others = list(colormaps[style.HEAT](np.linspace(0, 0.9, count)))
+    return dict(zip(comparison.runs, [style.GREY, *others], strict=False))
 
 
 def _finish(comparison: "Comparison", ax: "Axes", legend: bool = True) -> "Axes":
@@ -110,7 +113,7 @@ def plot_averted(comparison: "Comparison", ax: "Axes | None" = None) -> "Axes":
     ode = [comparison.ode(first) - comparison.ode(name) for name in others]
     if np.isfinite(ode).any():
         keys += ax.plot(ode, range(len(others)), "x", color=style.THEORY, label="ODE")
-    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.vlines(0, -0.4, len(others) - 0.5, color=style.GREY, linewidth=0.8)
     ax.set_yticks(range(len(others)), [style.label(name, 30) for name in others])
     ax.set(ylim=(len(others) - 0.5, -0.8 - len(others) / 20), xlabel="Infections averted")
     ax.legend(handles=keys, loc="upper center", ncols=2, handletextpad=0.4, columnspacing=0.8)

@@ -56,7 +56,7 @@ def _sparks(scenario: Scenario) -> np.ndarray:
     strata, cities = scenario.strata, len(scenario.cities)
     water = strata.within(scenario.disease.reservoirs)
     amounts = np.where(water, np.minimum(scenario.initial, 1), scenario.initial) * strata.infected
-    sparks = np.bincount(strata.location, amounts, cities)
+    sparks = np.bincount(strata.location, amounts, cities).astype(float)
     for item in scenario.interventions:
         if item.trigger or item.at > scenario.duration:
             continue
@@ -109,7 +109,7 @@ def _pool(field: MeanField, start: np.ndarray, first: np.ndarray, sparks: float)
     shares = np.bincount(field.source[flows], first[flows], field.size)
     if not shares.any():
         return float(start[np.unique(field.source[flows])].sum() or max(start @ strata.living, 1))
-    shares /= shares.sum()
+    shares = shares / shares.sum()
     twice = np.bincount(strata.location, shares**2 / np.maximum(start, 1))
     by_city = np.bincount(strata.location, shares)
     local = (by_city**3)[twice > 0] / twice[twice > 0]

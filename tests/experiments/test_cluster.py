@@ -162,3 +162,9 @@ def test_without_the_extra_the_message_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ScenarioError, match="cluster extra"):
         cluster.simulate(sis(5, 1, 1), scheduler="local")
+
+
+def test_a_comparison_equals_the_local_one(client):
+    arms = {"a": sis(50, 2, 2), "b": sis(50, 1, 2)}
+    here, there = (experiments.compare(arms, 40, 1, scheduler=where) for where in (None, client))
+    pd.testing.assert_frame_equal(here.to_frame(), there.to_frame())

@@ -74,11 +74,20 @@ def test_runs_that_have_not_ended_and_imports_are_told_of():
     found = experiments.compare(arms, 50, 1, until=25, workers=1)
     assert found.mean("endemic", "elimination_time").value == 25
     assert found.change("cured", "eliminated").value == 1
-    assert "50 of 50 runs still had infection" in found.notes[0]
+    assert "at the end: 50 in 'endemic'." in found.notes[0]
     assert "durations differ" in experiments.compare(arms, 2, 1, workers=1).notes[0]
     imports = {k: build("SIR", "I", [f"S -> I : {k}", "I -> R : 1"], town(50)) for k in "12"}
     found = experiments.compare(imports, 5, 1, workers=1)
     assert "elimination_time" not in found.outcomes and "imported" in found.notes[0]
+
+
+def test_an_outbreak_that_no_run_had_is_allowed_for_unless_the_ode_is_left_out():
+    arms = {"a": sis(10**5, 1.02, 1, duration=1000), "b": sis(10**5, 0, 1)}
+    full, bare = (experiments.compare(arms, 3, 1, [1000], 1, ode=ode) for ode in (True, False))
+    assert not full.values("a", "major_outbreak").any()
+    # A case takes off with chance 1 - 1 / R0, and then has about the ODE's infections.
+    assert bare.averted("b").high < full.ode("a") * (1 - 1 / 1.02) < full.averted("b").high
+    assert math.isnan(bare.ode("a")) and "do not allow for" in bare.ode_notes[0]
 
 
 def test_progress_covers_all_the_arms():
@@ -116,7 +125,7 @@ def test_the_figure_shows_each_arms_chance_and_what_is_averted(comparison):
 def test_the_command_takes_arms_as_values_or_as_files(answer, tmp_path, capsys):
     common = ["--replicates", 50, "--seed", 1, "--workers", 1]
     varied = answer("compare", "sir", "--vary", "beta=0.3,0.2", *common)
-    labelled = ["--arm", "as is", "--arm", "a/b: beta=max(0.1,0.2), initial.I=10"]
+    labelled = ["--arm", "as is", "--arm", "a/b: beta=max(0.1,0.2), initial.I=2*5"]
     out = tmp_path / "out"
     named = answer("compare", "sir", *labelled, "--count", "S->I", *common, "--out", out)
     files = answer("compare", str(out / "arm-1.toml"), out / "arm-2.toml", *common)
@@ -142,7 +151,7 @@ def test_the_command_takes_arms_as_values_or_as_files(answer, tmp_path, capsys):
         (["--arm", "a", "--arm", "a:beta=1"], "label of its own"),
         (["--arm", "a", "--arm", "b:beta"], "write LABEL"),
         (["--arm", "a", "--arm", "b:beta=1 gamma=2"], "write LABEL"),
-        (["--arm", "a", "--arm", "b:betta=1"], "arm 'b'"),
+        (["--arm", "a", "--arm", "b:scale=x"], "arm 'b'"),
         (["--vary", "beta=1,2", "--count", "I -> D"], "--count"),
     ],
 )

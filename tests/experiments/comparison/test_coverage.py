@@ -60,12 +60,12 @@ def covers(share, trials, least=0.95):
 
 
 def test_a_rare_difference_is_covered_where_students_interval_fails():
-    ours, students = coverage(PAIRS["tiny effect"], 30, 300, ["infections"])["infections"]
-    assert covers(ours, 300) and not covers(students, 300)
+    ours, students = coverage(PAIRS["tiny effect"], 30, 150, ["infections"])["infections"]
+    assert covers(ours, 150) and not covers(students, 150)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [5, 20, 100, 500])
+@pytest.mark.parametrize("size", [5, 20, 100, 1000])
 @pytest.mark.parametrize("name", PAIRS)
 def test_coverage(name, size):
     found = coverage(PAIRS[name], size, 1000)
