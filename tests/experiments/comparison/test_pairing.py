@@ -25,16 +25,19 @@ OTHER_EVENTS = {
         "transitions": ["S -> V : nu", "V -> E : 0.1 * beta * I / N", *SEIR],
         "interventions": START,
     },
+    "idle route": {"road": "nu", "interventions": START},
     "reordered": {"transitions": SEIR[::-1], **ARMS["timed"]},
 }
 
 
-def ring(count, trip=None, states="SEIR", transitions=SEIR, **keys):
+def ring(count, trip=None, states="SEIR", transitions=SEIR, road=None, **keys):
     cities = {f"c{k}": {"population": 400, "initial": {"I": 3 * (k == 0)}} for k in range(count)}
     routes = [
         {"from": f"c{k}", "to": f"c{(k + 1) % count}", "rate": 0.02, "return": trip}
         for k in range(count * (count > 1))
     ]
+    if road and count > 1:
+        routes.insert(0, {"from": "c0", "to": "c3", "rate": road, "return": trip})
     values = {"beta": 0.6, "nu": 0}
     return build(states, "EI", transitions, cities, routes=routes, parameters=values, **keys)
 
@@ -43,7 +46,6 @@ def together(comparison, name):
     """Say whether each run had the first arm's infections until its intervention acted."""
     first, own = next(iter(comparison.runs.values())), comparison.runs[name]
     same = (first.infections == own.infections).all(axis=2)
-    assert not same.all()
     return (same | (own.acted <= TIMES)).all(axis=1)
 
 
@@ -57,6 +59,8 @@ def test_arms_share_a_history_until_they_differ(network, method):
         arms = {"nothing": ring(*network)} | {k: ring(*network, **changes[k]) for k in changes}
         comparison = experiments.compare(arms, 12, 1, TIMES, 1, method=method)
         assert all(together(comparison, name).all() for name in changes)
+        sizes = [runs.final_size.tolist() for runs in comparison.runs.values()]
+        assert sizes[1] != sizes[0]
         assert not any("may part" in note for note in comparison.notes)
         for name, runs in comparison.runs.items():
             assert changes is OTHER_EVENTS or runs.scenario is arms[name]

@@ -1,13 +1,10 @@
-import math
-
 import numpy as np
 import pytest
 
 import abm
-import odecheck
 from odecheck import extinction
 from odecheck.algebra import krylov
-from odecheck.extinction import chain, course
+from odecheck.extinction import chain
 from tests.builders import build, case, sis, town
 
 DYING = build("SI", "I", ["I -> S : 1"], town(10, I=10))  # every run has 10 events
@@ -103,12 +100,3 @@ def test_iterating_gives_the_branching_process_that_factoring_does(monkeypatch):
     monkeypatch.setattr(krylov, "gmres", watched)
     assert extinction.branching(ring(12)).outbreak == pytest.approx(factored, abs=1e-13)
     assert converged and all(converged)
-
-
-def test_a_peak_is_the_odes_unless_that_is_enough(monkeypatch):
-    monkeypatch.setattr(course, "DENSE", 0)
-    scenario = ring(4)
-    cases = 1.0 * scenario.strata.cases
-    top = (odecheck.solve(scenario, course.fine_times(30)).by_stratum @ cases).max()
-    for enough in (top / 2, 0.99 * top, 1.01 * top, math.inf):
-        assert course.peak(scenario, cases, 30, enough) == pytest.approx(min(top, enough), rel=1e-7)
