@@ -40,11 +40,13 @@ class Arrivals:
     def of(cls, scenario: Scenario, times: int, first: np.ndarray, final: np.ndarray) -> "Arrivals":
         """Total [run, city] arrays: `outputs_before` out of `times`, and the `final` infections."""
         cities = len(scenario.cities)
-        first, final = np.where(seeded(scenario), 0, first), final.astype(float)
-        run, city = np.nonzero(first < times)
-        reached = np.bincount(first[run, city] * cities + city, minlength=times * cities)
+        start = seeded(scenario)
+        run, city = np.divmod(np.flatnonzero((first < times) | start), cities)  # seldom many
+        output, size = np.where(start[city], 0, first[run, city]), final[run, city].astype(float)
+        reached = np.bincount(output * cities + city, minlength=times * cities)
         extent = np.bincount(np.bincount(run, minlength=len(first)), minlength=cities + 1)
-        return cls(reached.reshape(times, cities), extent, final.sum(0), (final**2).sum(0))
+        sums = (np.bincount(city, values, cities) for values in (size, size**2))
+        return cls(reached.reshape(times, cities), extent, *sums)
 
     def plus(self, other: "Arrivals | None") -> "Arrivals":
         """Return the totals of these runs and some others."""

@@ -307,7 +307,8 @@ def _name(
         "textcoords": "offset points",
         "path_effects": [withStroke(linewidth=2, foreground="w")],
     }
-    line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
+    line: dict[str, Any] = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
+    line["path_effects"] = [withStroke(linewidth=1.3, foreground="w")]
     ax.apply_aspect()
     spots = ax.transData.transform(points) * 72 / ax.figure.dpi
     corners = ax.bbox.get_points() * 72 / ax.figure.dpi
