@@ -51,7 +51,13 @@ def commands(text):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/tutorial.md", "docs/command-line.md", "docs/comparing.md", "docs/maps.md"],
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/command-line.md",
+        "docs/comparing.md",
+        pytest.param("docs/maps.md", marks=pytest.mark.slow),
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
