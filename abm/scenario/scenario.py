@@ -405,6 +405,13 @@ class Scenario:
         _declare(data, self.used)
         return self._changed(data)
 
+    def keeping(self, numbers: Collection[int]) -> "Scenario":
+        """Return a copy with only some of the interventions, counted from 0."""
+        data = copy.deepcopy(self._data)
+        data["interventions"] = [data["interventions"][number] for number in sorted(numbers)]
+        _declare(data, self.used)
+        return self._changed(data)
+
     def periods(self) -> Iterator[interventions.Period]:
         """Yield the stretches of time between timed interventions, from time 0."""
         return interventions.periods(self.interventions)

@@ -34,6 +34,9 @@ Outbreak = Annotated[
 Sensitivity = Annotated[
     bool, Option("--sensitivity", help="Elasticities of R0, the DFE and the endemic state.")
 ]
+Interventions = Annotated[
+    bool, Option("--interventions", help="Add the periodic R0 with the interventions that repeat.")
+]
 Grid = Annotated[
     list[str] | None,
     Option(
@@ -71,6 +74,7 @@ def command(
     until: options.Until = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    interventions: Interventions = False,
 ) -> None:
     """Work out R0, the equilibria, thresholds and sensitivities from the ODE."""
     from abm.engine.seeds import choose_seed
@@ -78,6 +82,7 @@ def command(
     from experiments.sweeps.design import make_design
     from odecheck.endemic.equilibrium import require_constant
     from odecheck.ode.meanfield import MeanField
+    from odecheck.reproduction.timeline import repeats
 
     output = shared.Output(out, as_json)
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
@@ -89,6 +94,11 @@ def command(
     axes = {axis.name: axis.values for axis in lattice}
     laws = shared.by_name("--draw", draw, "NAME=LAW, such as g=uniform:0:0.1")
     draws = _draws(scenario, laws, samples, seed)
+    if interventions and not any(map(repeats, scenario.interventions)):
+        raise ScenarioError(
+            f"{scenario.source}: no intervention repeats at set times, so there is no periodic R0 "
+            "of them. Give one `every`, or remove --interventions."
+        )
     if equilibria or diagrams:
         require_constant(MeanField(scenario))
     with shared.progress("Trying the ends of the ranges"):
@@ -97,6 +107,9 @@ def command(
     analysis, small = Analysis(scenario), scenario.strata.size <= SMALL
     with shared.progress("The DFE and R0"):
         analysis.basics()
+    if interventions:
+        with shared.progress("R0 with the interventions"):
+            analysis.with_interventions()
     if equilibria:
         with shared.progress("Equilibria"):
             analysis.equilibria()

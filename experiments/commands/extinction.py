@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from abm.errors import positive, unknown
+from abm.errors import ScenarioError, at, positive, unknown
 from experiments.commands import options, shared
 
 if TYPE_CHECKING:
@@ -40,6 +40,17 @@ Budget = Annotated[
         "event counts as 8 or more.",
     ),
 ]
+Start = Annotated[
+    float,
+    Option("--start", metavar="TIME", help="When the initial cases arrive, for early extinction."),
+]
+OwnStart = Annotated[
+    bool,
+    Option(
+        "--own-start",
+        help="For early extinction, follow the uninfected from the scenario's start, not the DFE.",
+    ),
+]
 Method = Annotated[
     str,
     Option("--method", metavar="NAME", help="exact; averaged for all runs; or leap for the times."),
@@ -62,6 +73,8 @@ def command(
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    start: Start = 0.0,
+    own_start: OwnStart = False,
 ) -> None:
     """Find whether the infection dies out, and when, by theory and by simulation.
 
@@ -72,6 +85,7 @@ def command(
     from experiments.findings.extinction.report import extinction_report
     from experiments.findings.extinction.request import EVENTS, Request
     from experiments.pools.chunks import require_runs
+    from odecheck.extinction.requirements import arrival
 
     output = shared.Output(out, as_json)
     if precision is not None:
@@ -80,6 +94,12 @@ def command(
     scenario = shared.load_scenario(source, settings, scale, from_dfe)
     end = shared.end_time(scenario, until)
     _refuse_at_once(scenario, only := only or [])
+    with at("--start"):
+        arrival(start)
+    if (start or own_start) and only and "early" not in only:
+        raise ScenarioError(
+            "--start and --own-start are for early extinction. Add --only early, or remove them."
+        )
     needed = method == "averaged" or {"times", "trough"} & {*only}
     require_runs(replicates or 1, method, scenario if needed else None)
     if only != ["exact"]:
@@ -96,6 +116,8 @@ def command(
             simulate=simulate,
             method=method,
             budget=events,
+            start=start,
+            own_start=own_start,
         )
         if "exact" in request.only:
             _ = request.master  # it is kept, and may be refused as too large

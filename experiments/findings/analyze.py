@@ -26,8 +26,15 @@ from odecheck.parametric.elasticities import parameter_keys
 from odecheck.parametric.thresholds import scan
 from odecheck.reproduction import start
 from odecheck.reproduction.disease_free import city_table, disease_free_state
-from odecheck.reproduction.invasion import Invasion, invasion, person_to_person, without_people
+from odecheck.reproduction.invasion import (
+    Invasion,
+    invasion,
+    person_to_person,
+    with_interventions,
+    without_people,
+)
 from odecheck.reproduction.linearisation import NextGeneration
+from odecheck.reproduction.timeline import repeats
 
 MOST_CITIES = 100  # for which each city's own parameters get an elasticity
 
@@ -101,12 +108,26 @@ class Analysis:
             self.notes.append(
                 "R0, the DFE and the other equilibria leave out the interventions: they are for "
                 "the values in force before any. The ODE's outbreak includes them."
+                + " --interventions adds the periodic R0 of those that repeat."
+                * any(map(repeats, scenario.interventions))
             )
         if scenario.traits:
             self.notes.append(
                 "The theory gives everyone the mean infectiousness and susceptibility. Differences "
                 "between people are beyond the ODE: run the agents to see their effect."
             )
+
+    def with_interventions(self) -> None:
+        """Add the periodic R0 with the interventions that repeat."""
+        theory, notes = with_interventions(self._field)
+        r0, growth, period = theory.r0, theory.growth_rate, getattr(theory, "period", None)
+        self.data["with_interventions"] = {"r0": r0, "growth_rate": growth, "period": period}
+        trend = f"{'grow' if growth > 0 else 'fall'} at a mean rate of {abs(growth):.4g}"
+        self.findings.append(
+            f"With the interventions that repeat, the periodic R0, over a period of {period:g}, is "
+            f"{r0:.7g}" + f": a few cases {trend} {self._per_time()}" * math.isfinite(growth) + "."
+        )
+        self.notes += [f"The periodic {note}" for note in notes]
 
     def labelled_r0(self, theory: Invasion) -> None:
         """Add R0, with what it includes and leaves out."""

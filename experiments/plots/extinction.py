@@ -7,12 +7,15 @@ import pandas as pd
 
 from abm.estimates import wilson
 from experiments.plots import style
+from odecheck.extinction.changing import ChangingBranching
 from odecheck.extinction.major import deciding_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from odecheck.extinction.branching_process import Branching
+    from abm import Scenario
+    from odecheck.extinction.dates import OutbreakByDate
+    from odecheck.extinction.fate import Branching
     from odecheck.extinction.local import LocalFadeouts
     from odecheck.extinction.minor import MinorOutbreaks
     from odecheck.extinction.splitting import RareExtinction
@@ -36,13 +39,16 @@ def plot_early_extinction(
 ) -> "Axes":
     """Draw the chance of having died out by each time, with the runs' share and its interval."""
     ax, limit = style.axes(ax), process.clearance(cases)
-    trial = np.append(0, np.geomspace(1e-5, 1, 600)) * deciding_time(process)
+    changing = isinstance(process, ChangingBranching)  # each time then has a solve of its own
+    shares = np.geomspace(1e-3, 1, 40) if changing else np.geomspace(1e-5, 1, 600)
+    waits = np.append(0, shares) * (deciding_time(process) - process.start)
+    trial = process.start + waits
     reached = process.by_time(trial, cases)
-    times = trial[trial <= 1.2 * trial[np.argmax(reached >= 0.99 * reached[-1])]]
+    times = trial[waits <= 1.2 * waits[np.argmax(reached >= 0.99 * reached[-1])]]
     if runs:
         ended = np.searchsorted(np.sort(runs.times), times, side="right")
-        shares = [wilson(int(count), len(runs.times)) for count in ended]
-        bounds = np.array([(share.value, share.low, share.high) for share in shares])
+        found = [wilson(int(count), len(runs.times)) for count in ended]
+        bounds = np.array([(share.value, share.low, share.high) for share in found])
         _band(ax, times, bounds, f"{len(runs.times):,} runs, with 95% interval")
     ax.plot(times, reached[: len(times)], "--", color=style.THEORY, label="Branching process")
     ax.axhline(limit, color=style.GREY, linestyle=":", label=f"Its limit, {limit:.4g}")
@@ -51,6 +57,25 @@ def plot_early_extinction(
     ax.set(xlabel=style.time_label(process.scenario), ylabel="Chance of having died out")
     ax.set_ylim(bottom=0)
     ax.legend(loc="lower right")
+    return ax
+
+
+def plot_by_date(curve: "OutbreakByDate", ax: "Axes | None" = None) -> "Axes":
+    """Draw the chance of an outbreak by date of arrival, for the most dangerous seedings."""
+    ax, colours = style.axes(ax), (style.BLUE, style.VERMILION, style.GREEN, style.PURPLE)
+    for column, colour in zip(curve.leading(len(colours)), colours, strict=False):
+        name = curve.name(column)
+        name = style.label(name[0].upper() + name[1:], 50)
+        ax.plot(curve.times, curve.reaching[:, column], color=colour, label=name, clip_on=False)
+        ax.plot(curve.times, curve.outbreak[:, column], ":", color=colour)
+    ax.plot([], [], ":", color=style.GREY, label="Chance that it never ends")
+    ax.set(
+        xlabel=style.time_label(curve.scenario, "Time of arrival"),
+        ylabel=f"Chance of {curve.size:,.0f} infections or more",
+    )
+    ax.margins(x=0)
+    ax.set_ylim(0, max(1.08 * ax.dataLim.y1, 0.01))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=2)
     return ax
 
 
@@ -68,7 +93,11 @@ def _city_axes(ax: "Axes | None", cities: list[str], total: int) -> "Axes":
 
 def plot_seeding(process: "Branching", ax: "Axes | None" = None) -> "Axes":
     """Draw the chance that one case starts an outbreak, by city and state (and age, if any)."""
-    table, scenario = process.to_frame(), process.scenario
+    return plot_ranking(process.scenario, process.to_frame(), ax)
+
+
+def plot_ranking(scenario: "Scenario", table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    """Draw the column `outbreak` of a table that ranks single cases."""
     cities = list(table["city"].unique()[:MOST_CITIES])
     ax, colours = _city_axes(ax, cities, len(scenario.cities)), style.state_colours(scenario)
     for number, state in enumerate(scenario.infected):

@@ -45,6 +45,7 @@ KINDS: dict[str, dict[str, str]] = {
         "cities": "extinction.plot_seeding",
         "map": "maps.plot_map",
     },
+    "OutbreakByDate": {"dates": "extinction.plot_by_date"},
     "ExtinctionTimes": {"survival": "extinction.plot_survival"},
     "LocalFadeouts": {"cities": "extinction.plot_local_fadeouts"},
     "MasterEquation": {"final_sizes": "results._exact_sizes"},

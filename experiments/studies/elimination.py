@@ -107,7 +107,7 @@ def measure(scenario: abm.Scenario, city: str, replicates: int, seed: int) -> di
     process = extinction.branching(scenario)
     case = 1 * (np.arange(scenario.strata.size) == scenario.strata.find("I", city))
     one, many = (
-        scenario.starting_from(with_cases(scenario, process.generation.dfe, count * case))
+        scenario.starting_from(with_cases(scenario, process.uninfected(), count * case))
         for count in (1, CASES)
     )
     minor = extinction.minor_outbreaks(one, 10 * replicates, derive(seed, "one"), from_dfe=False)

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from odecheck.algebra.jacobian import Factors, Jacobian
 
-_FEW_AGGREGATES = 500
+FEW_AGGREGATES = 500
 
 
 def solve(matrix: Jacobian, right: np.ndarray) -> np.ndarray:
@@ -15,7 +15,7 @@ def solve(matrix: Jacobian, right: np.ndarray) -> np.ndarray:
     Infection links each city to others far away, and that is what fills in. So a large system is
     solved by GMRES, preconditioned with the factors of the rest, if that converges.
     """
-    if matrix.nesting.shape[0] > _FEW_AGGREGATES:
+    if matrix.nesting.shape[0] > FEW_AGGREGATES:
         try:
             rest = Factors(sparse.csc_array(-matrix.direct))
         except np.linalg.LinAlgError:

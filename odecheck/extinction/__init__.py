@@ -6,6 +6,7 @@ from abm.lazy import lazy_names
 
 if TYPE_CHECKING:
     from odecheck.extinction.branching_process import branching
+    from odecheck.extinction.dates import outbreak_by_date
     from odecheck.extinction.exact import master_equation
     from odecheck.extinction.fleming_viot import persistence
     from odecheck.extinction.local import local_fadeouts
@@ -20,6 +21,7 @@ __all__ = [
     "local_fadeouts",
     "master_equation",
     "minor_outbreaks",
+    "outbreak_by_date",
     "persistence",
     "rare_extinction",
     "trough_fadeout",

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,21 @@ from abm.engine.seeds import whole_number
 from abm.errors import ScenarioError, at, positive
 from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
+from abm.scenario.scenario import Scenario
 from odecheck.algebra.state_reduction import Elimination
 from odecheck.extinction import requirements
-from odecheck.extinction.chain import MOST_STATES, Chain, build_chain
+from odecheck.extinction.chain import MOST_STATES, Chain, build_chain, counting_infections
+from odecheck.extinction.forward import Forward
+from odecheck.extinction.ways import Ways
+from odecheck.ode.meanfield import MeanField
+from odecheck.reproduction.timeline import Timeline
 from odecheck.scope import require_infection, warn
 
 OPERATIONS = 1e10
 _OVERHEAD = 50_000  # the cost of one pass in Python, in operations
 _OPERATIONS_A_CALL = 100_000_000  # Ctrl-C is heard between calls
 _TAIL = 1e-12
+_MOST_JUMPS = 200_000_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,10 +85,7 @@ class MasterEquation(Result):
 
     def _eliminate(self, chosen: np.ndarray | bool, absorption: np.ndarray) -> Elimination:
         if not self.chain.certain:
-            raise ScenarioError(
-                f"{self.scenario.source}: some runs keep a case for ever. "
-                "Give every infected state a way to end."
-            )
+            raise _never_ends(self.scenario)
         with at(self.scenario.source):
             return Elimination(self.chain.rates(chosen & self._moving), absorption)
 
@@ -200,6 +203,51 @@ class MasterEquation(Result):
         return pd.DataFrame({"states": [self.states], "mean_time": [self.mean_time]})
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ChangingMasterEquation(MasterEquation):
+    """The same, with seasons, series or timed interventions. Its chances are good to about 1e-7."""
+
+    ways: Ways
+
+    def _forward(self) -> Forward:
+        return Forward(self.ways, self.chain, np.zeros(self.states, dtype=int), self.operations)
+
+    @cached_property
+    def mean_time(self) -> float:
+        """The mean time to extinction; infinite if a run may keep a case for ever."""
+        return float(self._forward().outcome()[-1])
+
+    def quasi_stationary(self) -> QuasiStationary:
+        """Refuse: while rates change, runs settle to no one distribution."""
+        requirements.require_constant_rates(self.scenario, "a quasi-stationary distribution")
+        return super().quasi_stationary()
+
+    def final_size(self) -> pd.DataFrame:
+        """Return the chance of each number of people's infections, without the initial cases."""
+        with at(self.scenario.source):
+            if not (split := counting_infections(self.chain, _MOST_JUMPS)):
+                raise ScenarioError(
+                    "infections have no upper limit, as when people can be infected again, so "
+                    "their exact number needs constant rates. Simulate."
+                )
+        *chances, time = Forward(self.ways, *split, self.operations).outcome()
+        if math.isinf(time):
+            raise _never_ends(self.scenario)
+        return pd.DataFrame({"infections": np.arange(len(chances)), "probability": chances})
+
+    def by_time(self, times: ArrayLike) -> np.ndarray:
+        """Return the chance of extinction by each time."""
+        grid, order = np.unique(requirements.times(times), return_inverse=True)
+        return self._forward().ended(grid)[order]
+
+
+def _never_ends(scenario: Scenario) -> ScenarioError:
+    return ScenarioError(
+        f"{scenario.source}: some runs keep a case for ever. "
+        "Give every infected state a way to end."
+    )
+
+
 def _poisson_span(mean: float) -> tuple[int, int]:
     reach = 12 * math.sqrt(mean) + 60
     return max(int(mean - reach), 0), int(mean + reach)
@@ -233,7 +281,7 @@ def master_equation(
     """Set up the master equation. Raises `ScenarioError`, with the state count, if too large.
 
     Args:
-        scenario: A small model, with constant rates and bounded counts.
+        scenario: A small model, with bounded counts and no trigger.
         most_states: The most states to list.
         operations: The most work for each answer that needs many passes.
 
@@ -247,21 +295,30 @@ def master_equation(
         1275
     """
     scenario = as_scenario(scenario)
-    return MasterEquation(
+    most, operations = (
+        whole_number(most_states, "most_states", 1),
+        positive("operations", operations),
+    )
+    requirements.require_cases(scenario)
+    scenario.require_timed("the master equation", "Simulate, or leave it out.")
+    requirements.require_counts_only(scenario, "the master equation")
+    ways = Ways(Timeline(MeanField(scenario), scenario.interventions))
+    changes = scenario.timed or scenario.interventions
+    return (partial(ChangingMasterEquation, ways=ways) if changes else MasterEquation)(
         scenario=scenario,
         notes=requirements.import_notes(scenario),
-        chain=build_chain(scenario, whole_number(most_states, "most_states", 1)),
-        operations=positive("operations", operations),
+        chain=build_chain(ways, most),
+        operations=operations,
     )
 
 
 def mean_extinction_time(scenario: ScenarioLike) -> float:
     """Return the exact mean time until no case is first left, from the scenario's own start.
 
-    Raises `ScenarioError` if the chain is too large, or its rates change with time.
+    Raises `ScenarioError` if the chain is too large, or its rates neither settle nor repeat.
 
     Args:
-        scenario: A small model, with constant rates and bounded counts.
+        scenario: A small model, with bounded counts and no trigger.
 
     Returns:
         The mean time, which is infinite if a run may keep a case for ever.

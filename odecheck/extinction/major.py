@@ -15,7 +15,8 @@ import numpy as np
 
 from abm.scenario.scenario import Scenario
 from odecheck.epidemic.major import definition, major_size
-from odecheck.extinction.branching_process import Branching, at_own_start, solved
+from odecheck.extinction.branching_process import ConstantBranching, at_own_start, solved
+from odecheck.extinction.fate import Branching
 from odecheck.reproduction.disease_free import from_dfe
 
 RELAPSE = 1e-4  # the chance, in theory, that an outbreak called major would still die out
@@ -61,8 +62,11 @@ class Major:
 
 def deciding_time(process: Branching) -> float:
     """Return a time by which nearly every outbreak has died out or taken off."""
-    duration, growth = process.scenario.duration, abs(process.generation.growth_rate)
-    return max(duration, 25 / max(growth, 0.25 / duration))
+    duration = process.scenario.duration
+    if not isinstance(process, ConstantBranching):
+        return process.start + duration
+    growth = abs(process.generation.growth_rate)
+    return process.start + max(duration, 25 / max(growth, 0.25 / duration))
 
 
 def major_outbreak(process: Branching, start: Scenario) -> Major:
@@ -75,6 +79,11 @@ def major_outbreak(process: Branching, start: Scenario) -> Major:
     Returns:
         The rule. Pass its `threshold` and `counted` to `advance` as `high` and `cases`.
     """
+    if not isinstance(process, ConstantBranching):
+        # Rates may yet turn against an outbreak, so it is sure only once it has the size.
+        size, strata = major_size(process.scenario), start.strata
+        threshold = size + start.initial @ strata.cases
+        return Major(start, threshold, strata.cases, strata.infected, size)
     own_start = start is process.scenario
     rule = _rule(process, from_dfe(start) if own_start else start)
     if math.isinf(rule.threshold) and own_start and process.start_warning:
@@ -83,7 +92,7 @@ def major_outbreak(process: Branching, start: Scenario) -> Major:
     return replace(rule, size=major_size(start))
 
 
-def _rule(process: Branching, start: Scenario) -> Major:
+def _rule(process: ConstantBranching, start: Scenario) -> Major:
     """Set the threshold, which a small town may never reach."""
     strata, cases = start.strata, start.initial * start.strata.infected
     if process.probability(cases) == 1:
@@ -95,7 +104,7 @@ def _rule(process: Branching, start: Scenario) -> Major:
     return Major(start, float(max(sure, 2 * cases @ counted, 20)), counted, process.spreading)
 
 
-def _mix(process: Branching, cases: np.ndarray) -> np.ndarray:
+def _mix(process: ConstantBranching, cases: np.ndarray) -> np.ndarray:
     """Return the shares of the infected by stratum, once an outbreak from `cases` is growing."""
     generation, mix = process.generation, 1e-12 * process.scenario.strata.infected
     if generation.endless.any():
@@ -110,7 +119,7 @@ def _mix(process: Branching, cases: np.ndarray) -> np.ndarray:
 
 
 def _counted(
-    process: Branching, cases: np.ndarray, danger: np.ndarray, mix: np.ndarray
+    process: ConstantBranching, cases: np.ndarray, danger: np.ndarray, mix: np.ndarray
 ) -> np.ndarray:
     """Choose the strata to count: people if they will do, and enough that no outbreak is missed."""
     strata, allowed = process.scenario.strata, _UNSEEN * (1 - process.probability(cases))

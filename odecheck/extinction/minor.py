@@ -80,6 +80,7 @@ def minor_outbreaks(
     until: float | None = None,
     workers: int | None = None,
     *,
+    start: float = 0.0,
     from_dfe: bool = True,
     threshold: int | None = None,
     precision: float | None = None,
@@ -98,9 +99,10 @@ def minor_outbreaks(
         seed: The root of the random numbers; chosen and recorded if None.
         until: The time at which runs stop; by default, one by which nearly all are decided.
         workers: The number of threads, which does not change the result.
+        start: The time at which the cases arrive, among the uninfected as `branching` has them.
         from_dfe: If false, start where the scenario does.
-        threshold: Your own rule: this many infected people at once. It needs no theory, so rates
-            may change with time.
+        threshold: Your own rule: this many infected people at once. It needs no theory, so it
+            takes triggers too.
         precision: Add runs until the interval's half-width is within this.
         method: "exact", or "averaged" to leave out the trips of the uninfected; see `abm.simulate`.
         budget: The events that the runs share, with at least a million each. A run that uses up
@@ -112,30 +114,36 @@ def minor_outbreaks(
     """
     scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
-    strata = scenario.strata
-    start = disease_free.from_dfe(scenario) if from_dfe else scenario
+    strata, start, seeded = scenario.strata, requirements.arrival(start), scenario
+    if threshold is None or start:
+        process = branching(scenario, start, from_dfe=from_dfe or not start)
+        seeded = process.seeded() if from_dfe or start else scenario
+    elif from_dfe:
+        seeded = disease_free.from_dfe(scenario)
     if threshold is None:
-        process = branching(scenario)
         end = deciding_time(process) if until is None else positive("until", until)
-        rule = major_outbreak(process, start)
+        rule = major_outbreak(process, seeded)
     elif (level := whole_number(threshold, "threshold", 1)) > (
-        cases := int(start.initial @ strata.cases)
+        cases := int(seeded.initial @ strata.cases)
     ):
-        rule = Major(start, level, strata.cases, strata.infected)
-        end = requirements.horizon(scenario, until)
+        rule = Major(seeded, level, strata.cases, strata.infected)
+        end = start + scenario.duration if until is None else positive("until", until)
     else:
         raise ScenarioError(
             f"the threshold {level} is not above the {cases} initial cases. Raise it."
         )
+    if end <= start:
+        raise ScenarioError(f"the runs would end at {end:g}, by the start. Give a later `until`.")
 
     return sort_runs(
-        start,
-        start,
+        seeded,
+        seeded,
         rule,
         replicates,
         choose_seed(seed),
         end,
         workers,
+        begin=math.nextafter(start, 0.0),
         patient=until is None and threshold is None,
         precision=precision,
         method=method,
@@ -153,13 +161,14 @@ def sort_runs(
     end: float,
     workers: int | None,
     *,
+    begin: float = 0.0,
     patient: bool,
     precision: float | None,
     method: str,
     budget: float,
     progress: Progress | None,
 ) -> MinorOutbreaks:
-    """Run `model` from the counts of `start`, and sort the runs by `rule`.
+    """Run `model` from the counts of `start` at the time `begin`, and sort the runs by `rule`.
 
     Starts that share a model share its kernels. If `patient`, undecided runs go on past `end`.
     """
@@ -171,6 +180,7 @@ def sort_runs(
             model,
             start.initial,
             n=len(span),
+            start=begin,
             until=end,
             seed=seed,
             first_replicate=span.start,

@@ -6,7 +6,10 @@ import pandas as pd
 from abm.errors import ScenarioError
 from abm.results.result import labelled
 from abm.scenario.scenario import Scenario
-from odecheck.extinction.branching_process import Branching, branching
+from odecheck.epidemic.major import major_size
+from odecheck.extinction.branching_process import branching
+from odecheck.extinction.changing import ChangingBranching, passing_warning
+from odecheck.extinction.fate import Branching
 from odecheck.reproduction.start import FAR
 
 
@@ -28,7 +31,8 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
             notes.append("The chance of an outbreak from one case leaves out the interventions.")
         source = branching(scenario.without("interventions") if notes else scenario)
     # That everyone starts at home is no reason for doubt.
-    start, settled = (strata.by_residence(c) for c in (scenario.initial, source.generation.dfe))
+    dfe = source.lines.dfe if isinstance(source, ChangingBranching) else source.uninfected()
+    start, settled = strata.by_residence(scenario.initial), strata.by_residence(dfe)
     if not np.allclose(start, settled, rtol=FAR, atol=scenario.initial @ strata.infected):
         notes += filter(None, [source.start_warning])
     cities, ages = len(scenario.cities), strata.shape[1]
@@ -36,7 +40,20 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     group = strata.residence * ages + strata.age
     people = np.bincount(group, scenario.initial * strata.living, cities * ages).reshape(-1, ages)
     people[~people.any(axis=1)] = 1
-    chance = np.average(source.outbreak[seeds], axis=1, weights=people)
+    chances = source.outbreak[seeds]
+    if isinstance(source, ChangingBranching):
+        size, position = major_size(scenario), np.cumsum(strata.infected)[seeds] - 1
+        reaching = source.reached(lambda going, _: going[:, position], size)
+        notes.append(f"The chance of an outbreak is for a case at t = {source.start:g}.")
+        worst = np.argmax(reaching - chances)
+        if passing_warning(chances.flat[worst], reaching.flat[worst], size):
+            chances = reaching.round(3)
+            notes.append(
+                f"Outbreaks can be large and still end, so it is that of {size:,.0f} infections."
+            )
+    chance = np.average(chances, axis=1, weights=people)
     found = pd.Series(chance, pd.Index(scenario.cities, name="city"), name="outbreak")
-    found.attrs.update(state=scenario.states[strata.state[seeds[0, 0]]], r0=source.r0)
+    found.attrs["state"] = scenario.states[strata.state[seeds[0, 0]]]
+    if not (scenario.timed and chance.any()):  # the periodic R0 takes a while
+        found.attrs["r0"] = source.r0
     return labelled(found, scenario, tuple(notes))

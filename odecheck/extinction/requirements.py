@@ -1,6 +1,7 @@
 """Which scenarios and arguments each method can take, and what to say of the others."""
 
 import math
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,6 +57,13 @@ def times(values: ArrayLike) -> np.ndarray:
     if not (grid.size and np.isfinite(grid).all() and grid.min() >= 0):
         raise ScenarioError(f"the times are {quoted(values)}. Give finite times of 0 or more.")
     return grid
+
+
+def arrival(start: float) -> float:
+    """Return the time at which cases arrive, refusing one that is negative or infinite."""
+    if isinstance(start, bool) or not (isinstance(start, Real) and 0 <= start < math.inf):
+        raise ScenarioError(f"the start is {quoted(start)}. Give a finite time of 0 or more.")
+    return float(start)
 
 
 def import_notes(scenario: Scenario) -> tuple[str, ...]:

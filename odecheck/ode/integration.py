@@ -318,7 +318,7 @@ class Integrator:
     def _solver(self, state: np.ndarray, span: float, atol: np.ndarray) -> OdeSolver:
         problem, stiff, self._stiff = (self._derivative, 0.0, state, span), self._stiff, False
         if self.length > DENSE or stiff:
-            return _SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
+            return SparseBDF(*problem, self._jacobian, rtol=10 * self._tolerance, atol=100 * atol)
 
         def dense(elapsed: float, state: np.ndarray) -> np.ndarray:
             if self._regime:
@@ -328,7 +328,7 @@ class Integrator:
             return np.hstack([slopes, np.zeros((self.length, self.length - self._size))])
 
         solver = LSODA(*problem, rtol=self._tolerance, atol=atol, jac=dense)
-        _free_after_use(solver)
+        free_after_use(solver)
         return solver
 
     def _examine(self, step: Step) -> None:
@@ -369,7 +369,7 @@ def _stuck(solver: OdeSolver, steps: int) -> bool:
     return bool((change <= 1e-7 * np.abs(solver.y) + 1e-12).all())
 
 
-def _free_after_use(solver: LSODA) -> None:
+def free_after_use(solver: LSODA) -> None:
     """Shrink the work array, which holds a dense matrix and which SciPy 1.17 and 1.18 leak.
 
     That is safe once the solver is gone, as in those versions nothing else has a view of the array.
@@ -380,7 +380,7 @@ def _free_after_use(solver: LSODA) -> None:
         weakref.finalize(solver, work.resize, 0, refcheck=False).atexit = False
 
 
-class _SparseBDF(BDF):
+class SparseBDF(BDF):
     """SciPy's BDF method, solving its linear systems with `Jacobian.solver`.
 
     BDF factorises `I - c * J`. With 0 and 1 standing for `I` and `J`, that hands over `-c`.

@@ -100,9 +100,7 @@ class DiseaseFreeCycle:
     def _settle(self, counts: np.ndarray) -> np.ndarray:
         """Repeat the period, carrying slow changes to their end with the averaged Jacobian."""
         timeline, scenario, period = self.timeline, self.timeline.scenario, self.period
-        rule, fine = (
-            [(timeline.uninfected(f), *rest) for f, *rest in self.rule(n)] for n in (1, 12)
-        )
+        rule, fine = ([(timeline.uninfected(f), t, w) for f, t, w in self.rule(n)] for n in (1, 12))
         index, people = np.flatnonzero(~scenario.strata.infected), max(counts.sum(), 1.0)
         totals = Totals(rule[0][0], ~scenario.strata.infected, fine, self._moves)
         wanted, living = totals.of(counts), scenario.strata.living

@@ -70,7 +70,8 @@ def linearise(
     if not (np.isfinite(total).all() and np.isfinite(rates).all()):
         raise no_slope(scenario)
     if min(rates.min(initial=0), total.min(initial=0)) * scenario.duration < -1e-9:
-        field.check(counts + 1e-6 * scenario.strata.infected, time, "for the first cases")
+        few = 1e-6 * max(counts.mean(), 1.0)  # enough for the rate to stand out from rounding
+        field.check(counts + few * scenario.strata.infected, time, "for the first cases")
     transfer = sparse.csr_array((entering(gains) - field.stoichiometry[infected]) @ moving)
     transfer.eliminate_zeros()
     if not (gains & ~new).any():

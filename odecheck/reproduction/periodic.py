@@ -27,8 +27,8 @@ from odecheck.scope import require_infection
 
 # Blanes and Moan's commutator-free Magnus method of order 4. A step is the product of two
 # exponentials, each of a blend of the matrix at the two Gauss points, so stiffness does no harm.
-_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-_BLENDS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
+NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+BLENDS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 _DENSE = 100  # the most infected strata for which whole matrices are multiplied
 _MOST_PANELS = 20_000
 
@@ -43,7 +43,7 @@ def averaged(cycle: DiseaseFreeCycle, new: np.ndarray | None = None) -> Linearis
     F, *rest = zip(*(linearise(f, cycle.at(t), t, new) for f, t, _ in rule), strict=True)
     V, shed = (sum(m * share for m, share in zip(part, shares, strict=True)) for part in rest)
     for move in (m for piece in cycle.pieces for m in piece.moves if timeline.of_cases(m)):
-        V = V + (sparse.eye_array(V.shape[0]) - timeline.case_matrix(move)) / cycle.period
+        V = V + (sparse.eye_array(F[0].shape[0]) - timeline.case_matrix(move)) / cycle.period
     return Linearised(weighted(list(F), shares), V, shed)
 
 
@@ -120,7 +120,7 @@ class PeriodicGeneration:
             count = len(coarse) - 1
             edges = np.interp(np.arange((count << level) + 1) / 2**level, range(count + 1), coarse)
             widths = np.diff(edges)
-            times = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
+            times = (edges[:-1, None] + widths[:, None] * NODES).ravel()
             counts = np.array([cycle.at(time) for time in times])
             jumps[len(steps)] = [
                 cycle.timeline.case_matrix(move)[index][:, index]
@@ -145,7 +145,7 @@ class PeriodicGeneration:
             np.einsum(
                 "p,ij,pjab->piab",
                 widths,
-                _BLENDS,
+                BLENDS,
                 stack[:, index][:, :, index].reshape(len(widths), 2, len(index), len(index)),
             ).reshape(-1, len(index), len(index))
             for stack in (arrivals @ exposure, transfer)
@@ -161,7 +161,7 @@ class PeriodicGeneration:
         nodes = [(F.block(index, index), V[index][:, index]) for F, V, _ in pairs]
         for panel, width in enumerate(widths):
             (F, V), (G, W) = nodes[2 * panel : 2 * panel + 2]
-            for a, b in width * _BLENDS:
+            for a, b in width * BLENDS:
                 both = Jacobian(
                     a * F.direct + b * G.direct,
                     sparse.hstack([a * F.response, b * G.response], format="csr"),

@@ -54,15 +54,15 @@ def takes_hold(theory: NextGeneration) -> bool:
     return bool(counts[lasting].sum() > 1)
 
 
-def drift(theory: Invasion) -> str:
+def drift(field: MeanField, dfe: np.ndarray) -> str:
     """Say which count changes most between the start and the disease-free state."""
-    scenario = theory.field.scenario
-    strata, start = scenario.strata, without_cases(scenario, scenario.initial, theory.field)
+    scenario = field.scenario
+    strata, start = scenario.strata, without_cases(scenario, scenario.initial, field)
     kinds = {"": strata.state}
     kinds["age"] = strata.state * strata.shape[1] + strata.age
     kinds["city"] = strata.state * len(scenario.cities) + strata.location
     for by, kind in kinds.items():
-        before, after = np.bincount(kind, start), np.bincount(kind, theory.dfe)
+        before, after = np.bincount(kind, start), np.bincount(kind, dfe)
         change = (before - after) / np.maximum(np.maximum(before, after), 1.0)
         if np.abs(change).max() > FAR or by == "city":
             break
@@ -78,7 +78,7 @@ def contrast(theory: Invasion, number: float) -> str:
     """Return a sentence that gives both R0 and the reproduction `number` at the start."""
     return (
         f"At the start the reproduction number is {number:.4g}, not {theory.r0:.4g}: R0 is for "
-        f"the disease-free equilibrium, and {drift(theory)}."
+        f"the disease-free equilibrium, and {drift(theory.field, theory.dfe)}."
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from abm import ScenarioError, limits
+from abm import Scenario, ScenarioError, limits
 from abm.errors import at
 from abm.scenario.interventions import Intervention, Period, periods
 from abm.scenario.moves import Move
@@ -105,8 +105,8 @@ class Timeline:
             since = max([since, *(settling_time(node, field) for node in [*field.varying, *sizes])])
         if since == math.inf:
             raise NotPeriodic(
-                f"{scenario.source}: the rates go on changing and never repeat, so whether a line "
-                "of cases ever ends cannot be told. Hold them from some time, as with min(t, 900)."
+                f"{scenario.source}: the rates go on changing and never repeat, so how infection "
+                "ends cannot be told. Hold them from some time on, as with min(t, 900)."
             )
         if endless:
             longest = max(self.pieces(since, since + span), key=lambda p: p.end - p.start)
@@ -143,15 +143,21 @@ class Timeline:
         return sparse.eye_array(size, format="csr") + sparse.csr_array((chances, ends), (size,) * 2)
 
     def require_independent(self, what: str) -> None:
-        """Refuse a move by which one case's fate would depend on how many others there are."""
+        """Refuse a move that `joins_lines`."""
         for move in (move for item in self.items for move in item.moves):
-            counted = move.size.key == "count" if move.size else move.fraction is None
-            if move.reads_counts or (counted and self.of_cases(move)):
+            if joins_lines(move, self.scenario):
                 cause = "a size that reads counts" if move.reads_counts else "a `count` of cases"
                 raise ScenarioError(
                     f"{self.scenario.source}: interventions #{move.number + 1} has {cause}, which "
                     f"{what} cannot follow. Give it a fixed `fraction`, or simulate."
                 )
+
+
+def joins_lines(move: Move, scenario: Scenario) -> bool:
+    """Say whether, by a move, one case's fate depends on how many others there are."""
+    counted = move.size.key == "count" if move.size else move.fraction is None
+    takes_cases = not move.arrives and scenario.strata.infected[move.source].any()
+    return bool(move.reads_counts or (counted and takes_cases))
 
 
 def repeating(items: Sequence[Intervention]) -> list[Intervention]:

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from tests.builders import build, sis, town
@@ -63,15 +65,46 @@ def test_a_small_budget_goes_to_the_first_seeding(ask):
     assert any("seedings were not simulated" in note for note in found["notes"])
 
 
-def test_seasons_leave_only_simulation_and_say_so(ask):
-    found = ask(sis(30, "0.5 + 0.5 * sin(t)", 2), "--precision 0.02 --replicates 50")
-    assert "extinction_probability" not in found and found["replicates"] > 2000
-    assert any("Early extinction left out: a rate changes with time" in n for n in found["notes"])
+def test_seasons_get_theory_and_runs_to_a_precision(ask):
+    found = ask(sis(8, "0.5 + 0.5 * sin(t)", 2), "--precision 0.02 --replicates 50")
+    assert found["extinction_probability"] == 1 and found["replicates"] > 200
+    row = next(row for row in found["tables"]["exact"] if "mean time" in row["quantity"])
+    assert abs(row["simulated"] - row["exact"]) < row["simulated_high"] - row["simulated_low"]
+    assert any("Quasi-stationary state left out: a rate changes" in n for n in found["notes"])
 
 
-def test_interventions_are_left_out_of_the_theory_in_the_finding_itself(ask):
-    scenario = sis(1000, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}])
-    assert ask(scenario, "--only early --replicates 20")["finding"].startswith("Without the interv")
+def test_a_start_gives_the_chance_then_and_the_curve(ask, tmp_path):
+    scenario = sis(10**4, 0, 1, interventions=[{"at": 4, "set": {"beta": 4}}])
+    found = ask(scenario, f"--only early --start 3 --replicates 400 --out {tmp_path / 'out'}")
+    assert found["extinction_probability"] == pytest.approx(1 - 0.75 / math.e)
+    assert near(found["minor_share"], 1 - 0.75 / math.e)
+    curve = found["outbreak_by_date"]
+    expected = [0.75 * math.exp(min(time - 4, 0)) for time in curve["time"]]
+    assert curve["outbreak"] == pytest.approx(expected, abs=1e-6)
+    assert (tmp_path / "out" / "outbreak_by_date.png").exists()
+
+
+def test_cases_that_moves_bring_count_in_the_answer(ask):
+    scenario = sis(10**4, 2, 0, interventions=[{"at": 4, "move": "-> I", "count": 2}])
+    found = ask(scenario, "--only early --replicates 20")
+    assert found["extinction_probability"] == pytest.approx(0.25)
+
+
+def test_triggers_are_left_out_of_the_theory_in_the_finding_itself(ask):
+    plan = [{"at": 0, "set": {"beta": 4}}, {"when": "I > 3", "set": {"beta": 0}}]
+    found = ask(sis(1000, 2, 1, interventions=plan), "--only early --replicates 20")
+    assert found["finding"].startswith("Without the interventions that respond")
+    assert "leaves out interventions #2," in found["notes"][0]
+    assert found["extinction_probability"] == pytest.approx(0.25)
+
+
+def test_analyze_gives_the_periodic_r0_on_request(answer):
+    scenario = sis(100, 2, 1, interventions=[{"at": 0, "until": 3, "every": 4, "set": {"beta": 0}}])
+    found = answer("analyze", scenario, "--interventions")
+    assert found["r0"] == pytest.approx(2)
+    assert found["with_interventions"] == pytest.approx(
+        {"r0": 0.5, "growth_rate": -0.5, "period": 4}
+    )
 
 
 def test_splitting_takes_over_when_no_run_dies_out(ask):

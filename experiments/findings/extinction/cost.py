@@ -58,11 +58,15 @@ def pilot(
     spend: float,
     dearest: float,
     method: str,
+    begin: float = 0.0,
 ) -> Cost:
     """Measure runs until about `spend` is gone. One that costs over `dearest` counts as endless."""
     high, counted = (major.threshold, major.counted) if major else (math.inf, None)
     endless, shortest = Cost(math.inf, math.inf, 1, 0), min(infection_length(model), until) / 10
-    if method == "exact" and MeanField(model).flows(start.initial).sum() * shortest > dearest:
+    if (
+        method == "exact"
+        and MeanField(model).flows(start.initial, begin).sum() * shortest > dearest
+    ):
         return endless
     price, setup = prices(model, method)
     events, time, runs, most = 0.0, 0.0, 0, (dearest - setup) / price
@@ -75,6 +79,7 @@ def pilot(
             start.initial,
             n=size,
             first_replicate=runs,
+            start=begin,
             until=until,
             seed=seed,
             low=0 if model.last_import < 0 or high < math.inf else -1,
@@ -86,5 +91,6 @@ def pilot(
         )
         if stopped.events.max() >= most:
             return endless
-        events, time, runs = events + stopped.events.sum(), time + stopped.time.sum(), runs + size
+        events, time = events + stopped.events.sum(), time + (stopped.time - begin).sum()
+        runs += size
     return Cost(max(events / runs, 1.0), max(events, 1.0) / max(time, 1e-300), price, setup)

@@ -1,101 +1,24 @@
 """Early extinction: the branching process, and simulated outbreaks beside it."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from abm import Scenario
-from abm.engine.seeds import derive
-from abm.progress import Progress, stages
-from experiments.findings.extinction.cost import Cost
+from experiments.findings.extinction.dates import by_date
 from experiments.findings.extinction.request import Part, Request
+from experiments.findings.extinction.seedings import INITIAL, comparison, seedings, simulate, who
 from experiments.plots import extinction as plots
 from experiments.report import Figure, Table
 from experiments.waiting import progress
 from odecheck.extinction import branching
-from odecheck.extinction.branching_process import Branching
-from odecheck.extinction.major import Major, deciding_time, major_outbreak
-from odecheck.extinction.minor import MinorOutbreaks, sort_runs
+from odecheck.extinction.branching_process import ConstantBranching
+from odecheck.extinction.changing import ChangingBranching
+from odecheck.extinction.minor import MinorOutbreaks
 from odecheck.reproduction import start as at_start
-from odecheck.reproduction.disease_free import from_dfe
 from odecheck.reproduction.invasion import person_to_person
-from odecheck.reproduction.susceptibles import with_cases
-
-SEEDINGS = 6  # the most dangerous ones, which are also simulated
-RUNS = 4000
-_FAIR_RUNS = 200  # with fewer each, it is better to simulate fewer seedings
-
-
-def _seedings(process: Branching, ranking: pd.DataFrame) -> dict[str, Scenario]:
-    """Return starts at the DFE by name: the initial cases, then single dangerous ones."""
-    scenario, strata = process.scenario, process.scenario.strata
-    initial = scenario.initial * strata.infected
-    starts = {"the initial cases": from_dfe(scenario)} if initial.any() else {}
-    for row in ranking.head(SEEDINGS).to_dict("records"):
-        stratum = strata.find(row["state"], row["city"], age=row.get("age"))
-        cases = 1 * (np.arange(strata.size) == stratum)
-        if (row["outbreak"] > 0 or not starts) and not np.array_equal(cases, initial):
-            counts = with_cases(scenario, process.generation.dfe, cases)
-            starts[f"one {strata.describe(stratum)}"] = scenario.starting_from(counts)
-    return starts
-
-
-def _simulate(
-    request: Request, process: Branching, starts: dict[str, Scenario], notes: list[str]
-) -> dict[str, MinorOutbreaks]:
-    """Simulate the first start and the scenario's own, and as many others as can have fair runs."""
-    model, until, names = process.scenario, deciding_time(process), list(starts)
-
-    @cache
-    def rule(name: str) -> Major:
-        return major_outbreak(process, starts[name])
-
-    @cache
-    def cost(name: str) -> Cost:
-        return request.pilot(model, starts[name], until, rule(name))
-
-    def plan(name: str, share: float) -> Callable[[Progress], MinorOutbreaks]:
-        count = request.replicates or request.runs_within(cost(name).run, RUNS, share)
-        definition = rule(name)
-
-        def make(advance: Progress) -> MinorOutbreaks:
-            return sort_runs(
-                model,
-                starts[name],
-                definition,
-                count,
-                derive(request.seed, "early", names.index(name)),
-                until,
-                request.workers,
-                patient=True,
-                precision=request.precision,
-                method=request.stepwise,
-                budget=request.ceiling(asked=True),
-                progress=advance,
-            )
-
-        return make
-
-    kept = names
-    if request.replicates is None:
-        fitting = request.runs_within(cost(names[0]).run, _FAIR_RUNS * len(names)) // _FAIR_RUNS
-        kept = [n for k, n in enumerate(names) if k < max(fitting, 1) or starts[n] is model]
-    plans = {kept[0]: plan(kept[0], 1 / len(kept))}
-    for name in kept[1:]:
-        what = f"Simulated outbreaks from {name}"
-        if found := request.attempt(partial(plan, name, 1 / len(kept)), notes, what):
-            plans[name] = found
-    with progress("Simulating outbreaks") as whole:
-        runs = {name: plans[name](report) for name, report in stages(whole, list(plans))}
-    if skipped := len(names) - len(kept):
-        notes.append(
-            f"To keep to the budget, {skipped} of the {len(names)} seedings were not simulated. "
-            "--replicates or a larger --budget brings them in."
-        )
-    notes += request.cut_notes("Early extinction", len(runs[kept[0]].times), RUNS)
-    return runs
+from odecheck.reproduction.timeline import joins_lines
 
 
 def _ranking_table(request: Request, ranking: pd.DataFrame) -> Table:
@@ -109,7 +32,7 @@ def _ranking_table(request: Request, ranking: pd.DataFrame) -> Table:
     )
 
 
-def _r0(process: Branching) -> str:
+def _r0(process: ConstantBranching) -> str:
     """Give R0 with what it includes."""
     words = f"R0 = {process.r0:.4g}"
     if process.scenario.disease.vectors:
@@ -121,17 +44,14 @@ def _r0(process: Branching) -> str:
     return words
 
 
-def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | None) -> str:
+def _finding(process: ConstantBranching, ranking: pd.DataFrame, runs: MinorOutbreaks | None) -> str:
     scenario, worst = process.scenario, ranking.iloc[0]
     sentences = []
     if cases := bool(scenario.initial[scenario.strata.infected].any()):
-        people = int(scenario.initial @ scenario.strata.cases)
-        who = "the initial case dies" if people == 1 else f"the {people:,} initial cases die"
-        if people < scenario.initial @ scenario.strata.infected:
-            who = "the initial infection dies"
+        subject, s = who(scenario)
         simulated = f"; the simulated share is {runs.share}" if runs else ""
         sentences.append(
-            f"From the DFE ({_r0(process)}), {who} out early with chance "
+            f"From the DFE ({_r0(process)}), {subject} die{s} out early with chance "
             f"{process.probability():.4g} in theory{simulated}."
         )
         if (cleared := process.clearance()) < process.probability() - 1e-6:
@@ -155,27 +75,49 @@ def _finding(process: Branching, ranking: pd.DataFrame, runs: MinorOutbreaks | N
 
 def early(request: Request) -> Part:
     """Report the chance of early extinction, by seeding and by time."""
-    scenario, part = request.scenario, Part()
-    if scenario.interventions:
-        scenario = scenario.without("interventions")
-        part.notes.append("Early extinction leaves out the interventions, in theory and in runs.")
+    scenario, notes = request.scenario, []
+    responding = [
+        number
+        for number, item in enumerate(scenario.interventions)
+        if item.trigger or any(joins_lines(move, scenario) for move in item.moves)
+    ]
+    if responding:
+        scenario = scenario.keeping(set(range(len(scenario.interventions))) - set(responding))
+        named = ", ".join(f"#{number + 1}" for number in responding)
+        notes.append(
+            f"Early extinction leaves out interventions {named}, in theory and in runs: the "
+            "branching process cannot follow what responds to counts, or moves a `count` of cases."
+        )
+    if request.start and set(request.only) != {"early"}:
+        notes.append("--start is for early extinction. The other parts start at time 0.")
     with progress("Solving the branching process"):
-        process = branching(scenario)
-        ranking = process.to_frame(by_time=request.until)
-    starts = _seedings(process, ranking)
-    has_cases = "the initial cases" in starts
+        process = branching(scenario, request.start, from_dfe=not request.own_start)
+    if isinstance(process, ChangingBranching):
+        part = by_date(request, process)
+    else:
+        part = _constant(request, cast(ConstantBranching, process))
+    if responding:
+        part.finding = f"Without the interventions that respond to counts: {part.finding}"
+    part.notes = notes + part.notes
+    return part
+
+
+def _constant(request: Request, process: ConstantBranching) -> Part:
+    scenario, part = process.scenario, Part()
+    with progress("Solving the branching process"):
+        ranking = process.to_frame(request.until if request.until >= request.start else None)
+    starts = seedings(process, ranking)
+    has_cases = INITIAL in starts
     theory = {name: process.probability(start.initial) for name, start in starts.items()}
-    if process.start_warning and has_cases:
+    if process.start_warning and has_cases and not process.start:
         starts["the initial cases, from the scenario's own start"] = scenario
-    simulate = partial(_simulate, request, process, starts, part.notes)
-    runs = request.attempt(simulate, part.notes, "Simulated outbreaks") or {}
+    work = partial(simulate, request, process, starts, part.notes)
+    runs = request.attempt(work, part.notes, "Simulated outbreaks") or {}
     first = next(iter(starts))
     part.finding = _finding(process, ranking, runs.get(first) if has_cases else None)
-    if scenario is not request.scenario:
-        part.finding = f"Without the interventions: {part.finding}"
     part.notes += [*process.notes, *filter(None, [process.start_warning])]
     if runs:
-        part.tables.append(_comparison(theory, runs))
+        part.tables.append(comparison(theory, runs, "From the DFE"))
         part.notes += [note for found in runs.values() for note in found.notes]
     part.tables.append(_ranking_table(request, ranking))
     drawn = next((name for name, chance in theory.items() if chance > 0.01), first)
@@ -196,24 +138,3 @@ def early(request: Request) -> Part:
         part.data["extinction_probability"] = process.probability()
         part.data["minor_share"] = runs[first].share if runs else None
     return part
-
-
-def _comparison(theory: dict[str, float], runs: dict[str, MinorOutbreaks]) -> Table:
-    rows = [
-        {
-            "seeding": name,
-            "theory": theory.get(name, np.nan),
-            "simulated": found.share,
-            "runs": len(found.times),
-            "major at": found.threshold if np.isfinite(found.threshold) else None,
-        }
-        for name, found in runs.items()
-    ]
-    return Table(
-        "early_extinction",
-        "The chance of dying out without a major outbreak",
-        pd.DataFrame(rows),
-        "From the DFE unless stated, with 95% Wilson intervals. In the first row: "
-        f"{next(iter(runs.values())).rule} The theory is for an endless supply of "
-        "susceptibles, so a small town loses more outbreaks.",
-    )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from experiments.text import cell, number, with_unit
 from experiments.waiting import progress
 from odecheck import extinction
 from odecheck.extinction import requirements
+from odecheck.extinction.exact import ChangingMasterEquation
 from odecheck.extinction.fleming_viot import settling_time, step_count
 from odecheck.extinction.outcomes import Simulated
 from odecheck.extinction.survival import ExtinctionTimes
@@ -167,10 +169,17 @@ def exact(request: Request) -> Part:
     """Report what the master equation gives, with the runs' values beside it."""
     master, part = request.master, Part()
     runs = request.attempt(lambda: request.runs) if request.wants("times") else None
-    whole = runs and _finished(request, runs, master.mean_time)
-    rows = [("mean time to extinction", master.mean_time, whole and whole.restricted_mean)]
-    part.finding = f"The exact mean time to extinction is {number(master.mean_time, 7)}."
-    part.data["mean_extinction_time"] = master.mean_time
+    rows: list[tuple[str, float, Any]] = []
+    whole = None
+    if isinstance(master, ChangingMasterEquation):  # its chance by a time may still be found
+        mean = request.attempt(lambda: master.mean_time, part.notes, "Exact mean time")
+    else:
+        mean = master.mean_time
+    if mean is not None:
+        whole = runs and _finished(request, runs, mean)
+        rows.append(("mean time to extinction", mean, whole and whole.restricted_mean))
+        part.finding = f"The exact mean time to extinction is {number(mean, 7)}."
+    part.data["mean_extinction_time"] = mean
     by_end = request.attempt(partial(master.by_time, request.until), part.notes, "Exact chance")
     if by_end is not None:
         rows.append(
@@ -196,7 +205,7 @@ def exact(request: Request) -> Part:
     frame = pd.DataFrame(rows, columns=["quantity", "exact", "simulated"]).dropna(axis=1, how="all")
     caption = f"From the master equation over {master.states:,} states."
     caption += " For the means, every run was followed to its end." if whole else ""
-    part.tables.insert(0, Table("exact", "Exact answers", frame, caption))
+    part.tables[:0] = [Table("exact", "Exact answers", frame, caption)] * bool(rows)
     part.notes += master.notes
     return part
 

@@ -55,6 +55,8 @@ class Request:
     simulate: Simulate | None = None
     method: str = "exact"
     budget: float = EVENTS
+    start: float = 0.0
+    own_start: bool = False
     _refused: list[OutOfEvents] = field(default_factory=list)
 
     @property
@@ -71,12 +73,28 @@ class Request:
     def _dearest(self) -> float:
         return _STRETCH * self.budget / FEWEST_RUNS
 
-    def pilot(self, model: Scenario, start: Scenario, until: float, major: Major | None) -> Cost:
+    def pilot(
+        self,
+        model: Scenario,
+        start: Scenario,
+        until: float,
+        major: Major | None,
+        begin: float = 0.0,
+    ) -> Cost:
         """Measure a few runs from the counts of `start`, on a seed of their own."""
         seed, spend = derive(self.seed, "pilot"), self.budget / (50 if major else 20)
         with progress("Measuring a run"):
             return costs.pilot(
-                model, start, until, major, seed, self.workers, spend, self._dearest, self.stepwise
+                model,
+                start,
+                until,
+                major,
+                seed,
+                self.workers,
+                spend,
+                self._dearest,
+                self.stepwise,
+                begin,
             )
 
     @cached_property

@@ -150,8 +150,7 @@ def test_imports_are_left_out_with_a_warning():
 @pytest.mark.parametrize(
     ("scenario", "cause"),
     [
-        (lambda: sis(100, "2 + sin(t)", 1), "changes with time"),
-        (lambda: sis(100, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}]), "interventions"),
+        (lambda: sis(100, "2 + t", 1), "never repeat"),
         (lambda: build("AB", "", ["A -> B : 1"], town(5)), "no state is infected"),
     ],
 )

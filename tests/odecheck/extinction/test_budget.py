@@ -4,7 +4,7 @@ import pytest
 import abm
 from odecheck import extinction
 from odecheck.algebra import krylov
-from odecheck.extinction import chain
+from odecheck.extinction import ways
 from tests.builders import build, case, sis, town
 
 DYING = build("SI", "I", ["I -> S : 1"], town(10, I=10))  # every run has 10 events
@@ -72,8 +72,8 @@ def test_fadeouts_by_city_do_not_depend_on_the_workers():
 
 
 def test_a_long_thin_chain_is_listed_in_few_passes(monkeypatch):
-    passes, check = [], chain._check_rates
-    monkeypatch.setattr(chain, "_check_rates", lambda *given: passes.append(check(*given)))
+    passes, check = [], ways.checked_flows
+    monkeypatch.setattr(ways, "checked_flows", lambda *given: passes.append(1) or check(*given))
     size, beta = 20_000, 0.9
     master = extinction.master_equation(sis(size, beta, 1))
     # From one case, the mean time is the sum of the chain's weights (Karlin and Taylor).
@@ -89,7 +89,7 @@ def test_a_long_thin_chain_is_listed_in_few_passes(monkeypatch):
 
 def test_iterating_gives_the_branching_process_that_factoring_does(monkeypatch):
     factored = extinction.branching(ring(12)).outbreak
-    monkeypatch.setattr(krylov, "_FEW_AGGREGATES", 0)
+    monkeypatch.setattr(krylov, "FEW_AGGREGATES", 0)
     converged, gmres = [], krylov.gmres
 
     def watched(*given, **options):

@@ -113,8 +113,8 @@ def test_a_case_that_may_last_for_ever_makes_the_mean_infinite():
         (lambda: sir(10, 1, extra=["-> S : 1"]), "infinitely many states"),
         (lambda: sir(10, 1, extra=["R -> S : 3 - R"]), "is -4 when S = .*R = 4"),
         (lambda: sis(5000, 2, 100), "beyond 1e308"),
-        (lambda: sis(10, "1 + t", 1), "changes with time"),
-        (lambda: sis(10, 2, 1, interventions=[{"at": 1, "set": {"beta": 0}}]), "interventions"),
+        (lambda: sis(10, "1 + t", 1), "never repeat"),
+        (lambda: sis(10, 2, 1, interventions=[{"when": "I > 3", "set": {"beta": 0}}]), "`when`"),
         (
             lambda: sis(
                 10, 2, 1, individuals={"susceptibility": {"distribution": "gamma", "shape": 1}}
