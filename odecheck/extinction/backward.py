@@ -36,7 +36,7 @@ BUDGET = 400_000  # evaluations of a small model's equation, for one question
 _SMALL = 4000  # flows and unknowns that double the cost of an evaluation
 _BANDED = 100  # the most types for which differences give the Jacobian sooner
 _LARGE = 1000  # types, above which the last digits take too long
-_SIZES = 1e-5  # the tolerance for marks, whose errors are alike and so are not magnified
+_ALIKE = 1e-5  # will do for marks if the columns share a Jacobian, as their errors then cancel
 _LOST = 1e-250
 _WITHIN = 1e-9  # of the greatest chance in a city, down to which a chance keeps its digits
 
@@ -181,7 +181,7 @@ class Backward:
         finer: float = 1.0,
     ) -> Iterator[Point]:
         """Yield points from `going` at `end`, before any move then, to `start`, likewise."""
-        tolerance = self.tolerance / finer if marks is None else _SIZES
+        tolerance = self.tolerance / finer if marks is None or self.types <= _BANDED else _ALIKE
         yield (point := Point(end, going, np.zeros(len(going))))
         for piece in reversed(self._timeline.pieces(start, end)):
             field, margin = (

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from abm.errors import ScenarioError
 from odecheck.epidemic.major import major_size
 from odecheck.extinction.fate import IMPORTS, Branching, crowding, log_chance
 from odecheck.extinction.lines import Lines, Reading
@@ -15,6 +16,11 @@ from odecheck.reproduction.start import FAR, drift
 PASSING = (
     "An outbreak is a line of cases that never ends, so one that grows large and is then ended by "
     "a season or an intervention counts as dying out."
+)
+
+BUNCHED = (
+    "so many cases cause about that number of infections that the theory cannot give the chance of "
+    "passing it. Simulate."
 )
 
 
@@ -73,7 +79,9 @@ class ChangingBranching(Branching):
         def read(going: np.ndarray, brought: np.ndarray) -> np.ndarray:
             return -np.expm1(self._log_chance(_everything(going, brought), cases))
 
-        return float(self.reached(read, size))
+        if math.isnan(chance := float(self.reached(read, size))):
+            raise ScenarioError(f"{self.scenario.source}: {BUNCHED}")
+        return chance
 
     def reached(self, read: Reading, size: float | None = None) -> np.ndarray:
         """Return the same for whatever cases `read` takes."""
@@ -106,7 +114,7 @@ def _everything(going: np.ndarray, brought: np.ndarray) -> np.ndarray:
 
 def passing_warning(lasting: float, reaching: float, size: float) -> str | None:
     """Return a sentence if many more lines reach a size than last, or than luck would explain."""
-    if reaching - lasting <= 0.02 + 1 / math.sqrt(size):
+    if not reaching - lasting > 0.02 + 1 / math.sqrt(size):
         return None
     return (
         f"Outbreaks can be large and still end: there are at least {size:,.0f} new infections with "

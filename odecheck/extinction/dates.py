@@ -14,7 +14,7 @@ from abm.results.result import Result
 from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.epidemic.major import major_size
 from odecheck.extinction import requirements
-from odecheck.extinction.changing import changing
+from odecheck.extinction.changing import BUNCHED, changing
 from odecheck.extinction.fate import log_chance, single_cases
 from odecheck.extinction.lines import Lines
 
@@ -133,6 +133,8 @@ def by_date(lines: Lines, times: np.ndarray, size: float) -> OutbreakByDate:
             "List the infected states in disease.infected."
         )
     reaching = lines.reaching(times, read, size)
+    if np.isnan(reaching).any():
+        notes.append(f"At some dates there is no chance of {size:,.0f} infections given: {BUNCHED}")
     try:
         outbreak = lines.ever(times, read)
     except RateError:

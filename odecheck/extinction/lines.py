@@ -145,10 +145,22 @@ class Lines:
                 chances = read(backward.averaged(point.going), point.brought)
                 if (chances[-1] - chances[0]).max() > _UNDECIDED:
                     break
-                found.append(np.tensordot(_STEHFEST, chances[:-1], 1).clip(0, 1))
+                found.append(_inverted(chances[:-1]))
             else:
                 return np.array(found)[::-1]
         raise self._undecided(end)
+
+
+def _inverted(chances: np.ndarray) -> np.ndarray:
+    """Return the chance of the size from those [mark, ...] of a marked line.
+
+    Stehfest's rule blurs a sharp edge. So it is NaN where the sizes are bunched near the one asked
+    for, as those of many cases are, which the transform's first differences show.
+    """
+    first, second, third = -np.log1p(-chances[:3].clip(0, 1 - 1e-12))
+    mean, variance = (third - first) / 2, 2 * second - first - third
+    bunched = (mean**2 > 3 * variance) & (mean > 0.15) & (chances[0] < 0.98)
+    return np.where(bunched, np.nan, np.tensordot(_STEHFEST, chances, 1).clip(0, 1))
 
 
 def _after(time: float) -> float:

@@ -48,14 +48,16 @@ def by_date(request: Request, process: ChangingBranching) -> Part:
         part.data["minor_share"] = runs[INITIAL].share if runs else None
     if process.lines.last_brought >= start:
         with progress("Solving the branching process for the cases that moves bring"):
-            chance, whole = process.reaching(curve.size), process.probability() if known else None
+            chance = request.attempt(process.reaching, part.notes, "The chance with those cases")
+            whole = process.probability() if known else None
         part.data |= {"extinction_probability": whole, "major_outbreak_probability": chance}
-        sentences.append(
-            f"With the cases that moves bring, the chance of {curve.size:,.0f} infections or more "
-            f"is {chance:.2f}."
-        )
+        if chance is not None:
+            sentences.append(
+                f"With the cases that moves bring, the chance of {curve.size:,.0f} infections or "
+                f"more is {chance:.2f}."
+            )
     lead = curve.leading(_SAVED)
-    sentences.append(_dates(curve, lead[0]))
+    sentences += [_dates(curve, k) for k in lead if not np.isnan(curve.reaching[:, k]).any()][:1]
     columns = {"outbreak": curve.outbreak[:, lead[0]], "reaching": curve.reaching[:, lead[0]]}
     part.data["outbreak_by_date"] = {"seeding": curve.name(lead[0]), "time": times.tolist()}
     part.data["outbreak_by_date"] |= {name: values.tolist() for name, values in columns.items()}
@@ -94,9 +96,11 @@ def _own_lines(request: Request, process: ChangingBranching) -> ChangingBranchin
 def _initial(curve: OutbreakByDate, row: int, runs: MinorOutbreaks | None) -> str:
     (subject, s), lasting = who(curve.scenario), curve.outbreak[row, -1]
     when = moment(curve.times[row], curve.scenario.time_unit)
+    chance = curve.reaching[row, -1]
+    stated = "a chance unknown" if np.isnan(chance) else f"chance {chance:.2f}"
     words = (
         f"Arriving at {when}, {subject} cause{s} a major outbreak, of {curve.size:,.0f} infections "
-        f"or more, with chance {curve.reaching[row, -1]:.2f} in theory"
+        f"or more, with {stated} in theory"
     )
     words += f"; the simulated share with none is {runs.share}." if runs else "."
     if np.isnan(lasting):

@@ -164,23 +164,25 @@ def test_cases_that_moves_bring_are_counted(move, expected):
 
 
 @pytest.mark.parametrize(
-    ("name", "values", "keys"),
+    ("name", "keys"),
     [
-        ("france-two-patch", {}, {}),
-        ("dengue", {}, {}),
-        ("cholera", {}, {}),
-        ("measles-ages-travel", {}, {}),
-        ("risk-groups", {}, {}),
-        ("sir", {}, {"individuals": {"infectiousness": {"distribution": "gamma", "shape": 0.3}}}),
+        ("france-two-patch", {}),
+        ("dengue", {}),
+        ("cholera", {}),
+        ("measles-ages-travel", {}),
+        ("measles-svir", {}),
+        ("sir", {"individuals": {"infectiousness": {"distribution": "gamma", "shape": 0.3}}}),
     ],
 )
-def test_an_intervention_that_changes_nothing_leaves_the_constant_answer(name, values, keys):
+def test_an_intervention_that_changes_nothing_leaves_the_constant_answer(name, keys):
     plain = abm.Scenario.from_dict(abm.load(name).to_dict() | keys | {"interventions": []})
     move = f"{plain.states[0]} ->"
     idle = {"interventions": [{"at": 20, "move": move, "fraction": 0}]}
     changed = abm.Scenario.from_dict(plain.to_dict() | idle)
     before, after = extinction.branching(plain), extinction.branching(changed)
     assert after.outbreak == pytest.approx(before.outbreak, abs=1e-6)
+    curve = extinction.outbreak_by_date(changed, [0, 30], size=10**7)
+    assert curve.reaching == pytest.approx(curve.outbreak, abs=4e-4)  # the undecided lines
     assert after.by_time([10, 30]) == pytest.approx(before.by_time([10, 30]), abs=1e-6)
 
 
@@ -190,6 +192,21 @@ def test_the_chance_of_a_size_is_the_random_walks(beta, size):
     each = special.comb(2 * k, k) / (k + 1) * up**k * (1 - up) ** (k + 1)
     found = extinction.outbreak_by_date(sis(10**6, beta, 1), [0], size=size)
     assert found.reaching[0, 0] == pytest.approx(1 - each.sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("cases", "size", "given"),
+    [(3, 20, True), (100, 450, False), (100, 50, True), (100, 5000, True)],
+)
+def test_the_chance_of_a_size_from_many_cases_is_right_or_refused(cases, size, given):
+    process = extinction.branching(sis(10**6, 0.8, cases), from_dfe=False)
+    if not given:
+        with pytest.raises(abm.ScenarioError, match="cannot give the chance"):
+            process.reaching(size)
+        return
+    steps = cases + 2 * np.arange(size)  # the hitting time theorem
+    each = cases / steps * stats.binom.pmf(np.arange(size), steps, 0.8 / 1.8)
+    assert process.reaching(size) == pytest.approx(1 - each.sum(), abs=0.005)
 
 
 def test_an_outbreak_that_a_lockdown_ends_is_not_passed_over():
@@ -244,13 +261,13 @@ def mosquitoes():
     transitions = [
         "S -> I : 0.3 * Z / N",
         "I -> R : 0.25",
-        "-> X : 200000 * (1 + 0.8 * sin(2 * pi * t / 60))",
+        "-> X : 20000 * (1 + 0.8 * sin(2 * pi * t / 60))",
         "X -> Z : 0.3 * I / N",
         "X -> : 0.2",
         "Z -> : 0.2",
     ]
     plan = [{"at": 70, "move": f"{state} ->", "fraction": 0.7} for state in "XZ"]
-    cities = town(500_000, I=1, X=1_000_000)
+    cities = town(50_000, I=1, X=100_000)
     return build("SIRXZ", "IZ", transitions, cities, vectors=["X", "Z"], interventions=plan)
 
 
