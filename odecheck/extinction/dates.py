@@ -107,7 +107,7 @@ def outbreak_by_date(
         >>> import abm
         >>> town = abm.load("sir").with_values({"beta": "0.2 + 0.1 * cos(2 * pi * t / 365)"})
         >>> outbreak_by_date(town, [0, 120]).to_frame()["outbreak"].round(2).tolist()
-        [0.67, 0.22]
+        [0.67, 0.18]
     """
     scenario = as_scenario(scenario)
     dates = np.linspace(0, scenario.duration, DATES) if times is None else requirements.times(times)

@@ -109,11 +109,12 @@ def _initial(curve: OutbreakByDate, row: int, runs: MinorOutbreaks | None) -> st
 
 
 def _dates(curve: OutbreakByDate, column: int) -> str:
-    chances, unit = curve.reaching[:, column].round(3), curve.scenario.time_unit
+    chances, unit = curve.reaching[:, column], curve.scenario.time_unit
     subject = f"From {curve.name(column)}, the chance of a major outbreak is"
     if np.ptp(chances) < 0.005:
         return f"{subject} {chances[0]:.2f} at every date."
-    high, low = (moment(curve.times[row], unit, 3) for row in (chances.argmax(), chances.argmin()))
+    rough = chances.round(3)  # so that the first of equal dates is named
+    high, low = (moment(curve.times[row], unit, 3) for row in (rough.argmax(), rough.argmin()))
     return (
         f"{subject} highest, at {chances.max():.2f}, for an arrival at {high}, and lowest, at "
         f"{chances.min():.2f}, at {low}."
