@@ -18,6 +18,7 @@ from experiments.text import moment, number, percent, rounded, with_unit
 
 FEWEST_CITIES = 5  # for maps, unless there are boundaries
 MOST_LISTED = 10
+_QUICK_SEASONS = 2000  # strata
 REACHED = "A city is reached when someone is first infected there, or if it starts with a case."
 
 
@@ -79,6 +80,12 @@ def add_outbreak_map(
     """Add the map of the branching process, and return its values; or say why there is none."""
     from odecheck.extinction.places import outbreak_by_city
 
+    if scenario.timed and scenario.strata.size > _QUICK_SEASONS:
+        found.notes.append(
+            "The map of the chance of an outbreak is left out: with rates that change, so large a "
+            'model takes long. In Python, experiments.plot(scenario, "outbreak") tries it.'
+        )
+        return None
     try:
         chances = outbreak_by_city(scenario)
     except ScenarioError as error:
@@ -88,15 +95,15 @@ def add_outbreak_map(
     found.notes += chances.attrs["notes"]
     if not chances.any():
         found.notes.append(
-            f"R0 is {chances.attrs['r0']:.3g}, not above 1, so in theory no case starts a major "
-            "outbreak, in whichever city it appears."
+            "In theory no case starts a major outbreak, in whichever city it appears. The "
+            f"reproduction number is {chances.attrs['r0']:.3g}."
         )
         return None
     look = maps.outbreak_look(chances.attrs["state"])
     draw = partial(maps.draw_map, scenario, chances.to_numpy(), None, boundaries, **look)
     caption = (
         "Where an imported case is most dangerous: the branching process of one newly infected "
-        "resident, at the disease-free equilibrium. The outbreak may take off in another city."
+        "resident. The outbreak may take off in another city."
     )
     found.figures.append(Figure("map_outbreak", caption, draw))
     return chances

@@ -7,7 +7,7 @@ from abm.errors import ScenarioError
 from abm.results.result import labelled
 from abm.scenario.scenario import Scenario
 from odecheck.epidemic.major import major_size
-from odecheck.extinction.branching_process import branching
+from odecheck.extinction.branching_process import ConstantBranching, at_own_start, branching, solved
 from odecheck.extinction.changing import ChangingBranching, passing_warning
 from odecheck.extinction.fate import Branching
 from odecheck.reproduction.start import FAR
@@ -17,7 +17,8 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     """Return the chance that one newly infected resident, at home, starts a major outbreak.
 
     The case is in the first state that infection leads to, which `attrs["state"]` names, and its
-    age is that of a resident taken at random. Interventions are left out, with a note.
+    age is that of a resident taken at random. Interventions are left out, with a note. A
+    scenario with constant rates that starts far from its DFE is taken as it starts.
     """
     scenario = source if isinstance(source, Scenario) else source.scenario
     strata, disease, notes = scenario.strata, scenario.disease, []
@@ -26,6 +27,7 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
         raise ScenarioError(
             f"{scenario.source}: nothing infects a person, so no outbreak can start."
         )
+    unsolved = isinstance(source, Scenario)
     if isinstance(source, Scenario):
         if scenario.interventions:
             notes.append("The chance of an outbreak from one case leaves out the interventions.")
@@ -34,7 +36,14 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     dfe = source.lines.dfe if isinstance(source, ChangingBranching) else source.uninfected()
     start, settled = strata.by_residence(scenario.initial), strata.by_residence(dfe)
     if not np.allclose(start, settled, rtol=FAR, atol=scenario.initial @ strata.infected):
-        notes += filter(None, [source.start_warning])
+        if unsolved and isinstance(source, ConstantBranching):
+            notes.append(
+                "The chance of an outbreak from one case is for the people as they start, which "
+                f"is far from the DFE, where R0 is {source.r0:.3g}."
+            )
+            source = solved(at_own_start(source.generation))
+        else:
+            notes += filter(None, [source.start_warning])
     cities, ages = len(scenario.cities), strata.shape[1]
     seeds = strata.index(np.arange(cities)[:, None], np.arange(ages), min(entries))
     group = strata.residence * ages + strata.age

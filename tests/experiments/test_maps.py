@@ -126,6 +126,13 @@ def test_the_chance_of_an_outbreak_in_a_city_alone_is_one_less_the_inverse_of_it
     assert outbreak_by_city(scenario).tolist() == pytest.approx([0, 3 / 4, 1 / 3])
 
 
+def test_the_chance_of_an_outbreak_is_for_the_immunity_at_the_start():
+    cities = {"A": {"population": 200, "initial": {"R": 100}}}
+    waning = build("SIR", "I", [*SIR, "R -> S : 1e-4"], cities, parameters={"beta": 3})
+    found = outbreak_by_city(waning)
+    assert found["A"] == pytest.approx(1 / 3) and "R0 is 3" in found.attrs["notes"][0]
+
+
 def chain(count, **keys):
     own = {f"Town {k}": {} for k in range(count)} | {"Town 3": {"initial": {"I": 2}}}
     routes = [{"from": f"Town {k}", "to": f"Town {k + 1}", "rate": 0.05} for k in range(count - 1)]
@@ -161,6 +168,4 @@ def test_a_report_has_the_maps_and_says_which_it_cannot_draw(answer, tmp_path, m
     ):
         notes = " ".join(answer("run", scenario, *words, "--out", tmp_path / "out")["notes"])
         assert {path.stem for path in (tmp_path / "out").glob("map_*.png")} == maps
-        assert "no area for 'Town 3'" in notes and ("R0 is 0.5, not above 1" in notes) == (
-            len(maps) == 2
-        )
+        assert "no area for 'Town 3'" in notes and ("number is 0.5." in notes) == (len(maps) == 2)
