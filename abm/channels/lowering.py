@@ -32,6 +32,7 @@ class Lowering:
         self._scenario, self._values, self._strata = scenario, values, scenario.strata
         self._list = TermList()
         self._grids: dict[tuple[Expression, Reading], tuple[np.ndarray, bool]] = {}
+        self._met: dict[tuple[Expression, Reading], tuple[np.ndarray, np.ndarray]] = {}
         banks = 3 if scenario.traits else 1
         depends = np.tile(op.COUNTED + op.CASES * self._strata.infected, banks)
         self._slots = self._list.add(op.SLOT, depends, np.tile(self._strata.location, banks)).size
@@ -188,8 +189,10 @@ class Lowering:
         return self._list.add_sums(operation, depends, city, owner, term[column], weight)
 
     def _contacts(self, node: ex.Contacts, index: Index, reading: Reading) -> np.ndarray:
-        weight, term = self._if_occupied(node.body, index, replace(reading, by_age=True))
-        city = index["city"]
-        owner = np.arange(city.size).reshape(city.shape)[:, :, None]
-        weight = weight[:, None, :] * np.asarray(self._scenario.contacts)
-        return self._list.add_sums(op.SUM, self._depends(node), city, owner, term[:, None], weight)
+        city, matrix = index["city"], self._scenario.layers.matrices[node.part]
+        if (key := (node.body, reading)) not in self._met:
+            self._met[key] = self._if_occupied(node.body, index, replace(reading, by_age=True))
+        (weight, term), (row, met) = self._met[key], np.nonzero(matrix)
+        owner = np.arange(city.size).reshape(city.shape)[:, row]
+        weight = weight[:, met] * matrix[row, met]
+        return self._list.add_sums(op.SUM, self._depends(node), city, owner, term[:, met], weight)

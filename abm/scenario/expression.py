@@ -1,7 +1,7 @@
 """Expressions as immutable trees, and their value as arrays."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -78,10 +78,12 @@ class Mix:
 class Contacts:
     """The sum of `body` over age groups by the contact matrix; an empty group adds nothing.
 
-    Counts and parameters in `body` are those of the age group that is met.
+    Counts and parameters in `body` are those of the age group that is met. `part` says which of
+    the scenario's matrices it is.
     """
 
     body: "Expression"
+    part: int = 0
 
 
 @dataclass(frozen=True)
@@ -116,10 +118,8 @@ def rewrite(node: Expression, change: Callable[[Expression], Expression]) -> Exp
     """Return `node` with `change` applied to every part, innermost first."""
     if isinstance(node, Call):
         node = Call(node.function, tuple(rewrite(part, change) for part in node.arguments))
-    elif isinstance(node, Among):
-        node = Among(node.state, rewrite(node.body, change))
-    elif isinstance(node, Mix | Contacts):
-        node = type(node)(rewrite(node.body, change))
+    elif isinstance(node, Mix | Contacts | Among):
+        node = replace(node, body=rewrite(node.body, change))
     return change(node)
 
 
@@ -151,6 +151,12 @@ def is_constant(node: Expression) -> bool:
 def times(left: Expression, right: Expression) -> Expression:
     """Return the product of two expressions."""
     return right if left == ONE else left if right == ONE else Call("*", (left, right))
+
+
+def total(terms: Sequence[Expression]) -> Expression:
+    """Return the sum of one or more expressions, as a shallow tree."""
+    half = len(terms) // 2
+    return Call("+", (total(terms[:half]), total(terms[half:]))) if half else terms[0]
 
 
 def factorise(

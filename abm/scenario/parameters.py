@@ -3,8 +3,8 @@
 import graphlib
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -73,7 +73,12 @@ class Parameters:
     unless the file sets it somewhere, so that its rates stay products.
     """
 
-    def __init__(self, document: schema.Document, series: Mapping[str, ex.Series]) -> None:
+    def __init__(
+        self,
+        document: schema.Document,
+        series: Mapping[str, ex.Series],
+        contacts: Callable[[Names], Sequence[Expression]] = lambda names: names.contacts,
+    ) -> None:
         self.cities = tuple(document.cities)
         self._ages = tuple(document.ages.groups) if document.ages else ("",)
         shared = {"mobility": 1.0, **document.parameters}
@@ -88,6 +93,7 @@ class Parameters:
                     "parameter. Rename the parameter."
                 )
         self.names = Names(dict.fromkeys([*shared, *written]), document.disease.states, series)
+        self.names = replace(self.names, contacts=contacts(self.names))
         self._shared: dict[str, Expression | np.ndarray] = {}
         self._numbers: dict[str, dict[int, float]] = defaultdict(dict)
         self._formulas: dict[str, dict[Expression, list[int]]] = defaultdict(dict)

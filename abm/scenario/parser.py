@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from abm import limits
@@ -29,6 +29,7 @@ class Names:
     parameters: Collection[str] = ()
     states: Collection[str] = ()
     series: Mapping[str, ex.Series] = field(default_factory=dict)
+    contacts: Sequence[Expression] = (ex.ONE,)  # the weight of each contact matrix
 
 
 def check_name(name: str) -> None:
@@ -162,6 +163,9 @@ class _Reader:
             if not isinstance(first, ex.Count):
                 raise ScenarioError("among() needs a state or N first. Write among(I, weight).")
             return ex.Among(first.state, arguments[1])
-        if function in ("mix", "contacts"):
-            return ex.Mix(first) if function == "mix" else ex.Contacts(first)
+        if function == "mix":
+            return ex.Mix(first)
+        if function == "contacts":
+            weights = enumerate(self.names.contacts)
+            return ex.total([ex.times(x, ex.Contacts(first, part)) for part, x in weights])
         return ex.Call(function, tuple(arguments))

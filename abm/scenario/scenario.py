@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
 from abm.scenario import interventions, planning, rates, schema, sections, slips, usage
+from abm.scenario.contacts import Layers
 from abm.scenario.disease import Disease
 from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing
@@ -72,12 +73,12 @@ class Scenario:
         if ages:
             sections.check_ages(ages)
         self.ages = tuple(ages.groups) if ages else ()
-        self.contacts = np.array(ages.contacts) if ages and ages.contacts else None
+        self.layers = Layers(ages)
         series = {
             name: sections.read_series(name, section, document.disease.states)
             for name, section in document.series.items()
         }
-        self.parameters = parameters = Parameters(document, series)
+        self.parameters = parameters = Parameters(document, series, self.layers.weights)
         self.disease = Disease(document.disease, parameters, bool(ages and ages.widths))
         self.states, self.infected = self.disease.states, self.disease.infected
         self.transitions = tuple(transition.name for transition in self.disease.transitions)
@@ -93,6 +94,8 @@ class Scenario:
         self.listed_start = bool(document.start)
         self.written_initial = tuple(city.initial for city in document.cities.values())
         self.age_shares = age_shares(document, self.strata)
+        if self.layers:
+            self._data["ages"]["contacts"] = self.layers.settle(parameters, self._people_by_age())
         reader = planning.Reader(parameters, self.values, self.strata, self.initial, document)
         planned = []
         for number, section in enumerate(document.interventions):
@@ -107,6 +110,9 @@ class Scenario:
                 with at(f"individuals.{name}"):
                     self.traits[name] = sections.read_trait(trait, parameters, self.values)
         self.used = self._used()
+
+    def _people_by_age(self) -> np.ndarray:
+        return (self.initial * self.strata.living).reshape(self.strata.shape).sum(axis=(0, 2))
 
     def _rates(self) -> Iterator[tuple[str, ex.Expression, np.ndarray]]:
         """Yield each rate with where it was written and the pairs that it applies to."""
@@ -148,6 +154,7 @@ class Scenario:
             *slips.series_outside(self._rate_formulas() + self._planned, self.duration),
             *slips.vectors_in_population(self.disease, self._data["cities"]),
             *self._given_notes,
+            *self.layers.notes(self._rate_formulas(), self._people_by_age()),
             *self._unused,
         )
 
@@ -165,7 +172,7 @@ class Scenario:
         mixing = document.mixing.matrix is not None or document.mixing.preferential is not None
         for place, rate, _ in self._rates():
             with at(place):
-                rates.check_form(rate, self.parameters, mixing, self.contacts is not None)
+                rates.check_form(rate, self.parameters, mixing, bool(self.layers))
         self._check_values(self.values)
         for number, intervention in enumerate(self.interventions):
             if intervention.overrides:
@@ -174,6 +181,7 @@ class Scenario:
 
     def _check_values(self, values: Values) -> None:
         self.mixing.weights(values)
+        self.layers.check(self.parameters, values)
         strata = self.strata
         for name in sorted(self.used):
             # A city with no residents may divide by its population; it is refused only if met.
@@ -329,6 +337,27 @@ class Scenario:
             f"{self.source}: {key!r} has no single value. Name one city's parameter, as CITY.NAME,"
             " that does not vary by age or time and holds no count."
         )
+
+    def contact_matrix(self, city: str | None = None, time: float = 0.0) -> np.ndarray:
+        """Return the contacts as they are used: merged, balanced, weighted and added up.
+
+        Args:
+            city: Needed if the weights differ by city.
+            time: When the weights are read. Interventions are left out.
+
+        Returns:
+            An array with a row for a person's age group and a column for the group that is met.
+        """
+        with at(self.source):
+            if not self.layers:
+                raise ScenarioError("there is no contact matrix. Add `contacts` to [ages].")
+            if city not in (None, *self.cities):
+                raise unknown("city", str(city), self.cities)
+            cities = np.flatnonzero([city in (None, name) for name in self.cities])
+            found = self.layers.total(self.parameters, self.values, cities, time)
+            if (found != found[0]).any():
+                raise ScenarioError("the contacts differ by city. Name one.")
+        return found[0]
 
     def with_values(self, values: Mapping[str, float | str]) -> "Scenario":
         """Return a copy with parameters, `population` or `initial.STATE` changed.

@@ -136,7 +136,10 @@ class Ages(Section):
     groups: list[str] = Field(min_length=1)
     shares: list[NotNegative]
     widths: list[Positive] | None = None
-    contacts: list[list[NotNegative]] | None = None
+    contacts: Any = None  # checked by `abm.scenario.contacts`
+    limits: list[NotNegative] | None = None
+    contact_groups: list[Formula] | None = None
+    contact_shares: Any = None
 
 
 class Series(Section):

@@ -22,8 +22,6 @@ def check_ages(ages: schema.Ages) -> None:
         raise ScenarioError(f"ages.shares: give {count} numbers, one a group, not all 0.")
     if ages.widths is not None and len(ages.widths) != count - 1:
         raise ScenarioError(f"ages.widths: give {count - 1} numbers; the last group has no end.")
-    if ages.contacts is not None and {len(ages.contacts), *map(len, ages.contacts)} != {count}:
-        raise ScenarioError(f"ages.contacts: give {count} rows of {count} numbers.")
 
 
 def read_series(name: str, section: schema.Series, states: list[str]) -> ex.Series:

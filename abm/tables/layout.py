@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from abm.errors import ScenarioError, at, place_in, quoted
@@ -22,6 +22,9 @@ class Grid:
     rows: list[list[str]]
     lines: list[int]
     separator: str = ","
+
+
+Layout = Callable[[Grid, str, Collection[str]], Table]  # as `arrange` is
 
 
 def header_row(rows: Sequence[Sequence[str]], expect: Collection[str]) -> tuple[int, int]:

@@ -9,7 +9,7 @@ from abm import limits
 from abm.errors import ScenarioError, at, quoted
 from abm.tables.delimited import read_delimited
 from abm.tables.graphml import read_graphml
-from abm.tables.layout import arrange
+from abm.tables.layout import Layout, arrange
 from abm.tables.table import Table
 from abm.tables.text import decode, read_bytes
 from abm.tables.workbook import read_workbook
@@ -30,6 +30,7 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    layout: Layout = arrange,
 ) -> Table:
     """Read a CSV, TSV, xlsx or GraphML file. Raises `ScenarioError` on any fault.
 
@@ -40,6 +41,7 @@ def read_table(
         sheet: The sheet of a workbook.
         encoding: The code page of a file that is not Unicode, such as `cp1250`.
         decimal: The decimal mark, `.` or `,`, for a file whose numbers do not show it.
+        layout: What finds the table among the file's rows. By default it has a header.
 
     Returns:
         A `Table` of text, whose `texts`, `numbers`, `dates` and `periods` read a column.
@@ -60,14 +62,14 @@ def read_table(
             if raw.startswith(start):
                 raise ScenarioError(f"this is {kind}. Save it as CSV or .xlsx.")
         if raw.startswith(_ZIP):
-            table = arrange(read_workbook(raw, sheet, expect, decimal or "."), source, expect)
+            table = layout(read_workbook(raw, sheet, expect, decimal or "."), source, expect)
         elif Path(path).suffix.lower() == ".graphml" or b"<graphml" in raw[:2000]:
             table = read_graphml(raw, source, edges="from" in expect)
         else:
             text, notes = decode(raw, encoding, ", or name its `encoding`, such as 'cp1250'")
             cells = max(map(text.count, ",;\t|")) + text.count("\n")
             limits.require(cells, limits.TABLE_CELLS, "cells", "Keep only what is used.")
-            table = arrange(read_delimited(text, expect), source, expect)
+            table = layout(read_delimited(text, expect), source, expect)
     table.decimal = decimal
     table.notes = [f"{Path(path).name}: {note}" for note in (*notes, *table.notes)]
     table.digest = hashlib.sha256(raw).hexdigest()

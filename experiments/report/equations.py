@@ -102,7 +102,12 @@ class Equations:
             words.append("A condition in square brackets is 1 if it holds, and otherwise 0.")
         if ex.Mix in kinds:
             words.append("mix is the matrix of contact weights between cities.")
-        if ex.Contacts in kinds:
+        if ex.Contacts in kinds and len(scenario.layers.matrices) > 1:
+            words.append(
+                "contacts1, contacts2 and so on are the matrices of contacts between age groups: "
+                "one for each weight."
+            )
+        elif ex.Contacts in kinds:
             words.append("contacts is the matrix of contacts between age groups.")
         if ex.Among in kinds:
             words.append("The index o is the home of the person who is met.")
@@ -250,7 +255,8 @@ class Equations:
             weight, inner = _name("mix", [place["city"], *over]), place | {"city": over[0]}
         else:
             over = ["e" if "met" not in place else f"{place['met']}′"]
-            weight = _name("contacts", [place["age"], *over])
+            number = str(node.part + 1) * (len(self.scenario.layers.matrices) > 1)
+            weight = _name(f"contacts{number}", [place["age"], *over])
             inner = place | {"age": over[0], "met": over[0]}
         return _product(_sum_over(*over), weight, self._written(node.body, inner, _PRODUCT))
 

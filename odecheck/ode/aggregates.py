@@ -201,7 +201,7 @@ class Aggregates:
             cities = self._mixing(self._scenario.values)[:2]
             row, column = ((city[:, None] * ages + np.arange(ages)).ravel() for city in cities)
         elif isinstance(node, ex.Contacts):
-            by_age, contacts = True, cast(np.ndarray, self._scenario.contacts)
+            by_age, contacts = True, self._scenario.layers.matrices[node.part]
             sites, body = self._grid(by_pair, True), ex.rewrite(body, _of_one_age)
             present = self._locate(Tally(presence(node.body), by_age=True), sites)
             first = np.arange(0, len(sites.pair), len(contacts))[:, None]

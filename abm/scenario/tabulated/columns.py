@@ -10,6 +10,7 @@ from pathlib import Path
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario.tabulated import keys
 from abm.tables import Table, read_table
+from abm.tables.layout import Layout, arrange
 from abm.tables.text import folded
 
 Synonyms = Mapping[str, Sequence[str]]
@@ -30,14 +31,14 @@ class Folder:
         path = self.path / os.path.expanduser(file)
         return path if os.path.exists(path) else self.path / file.replace("\\", "/")
 
-    def read(self, section: keys.File, synonyms: Synonyms) -> Table:
+    def read(self, section: keys.File, synonyms: Synonyms, layout: Layout = arrange) -> Table:
         """Read the table that a section names."""
         if not section.file:
             raise ScenarioError("the key 'file' is missing. Add it.")
         expect = [*section.columns.values(), *synonyms]
         expect += [name for names in synonyms.values() for name in names]
         options = section.model_dump(include={"sheet", "encoding", "decimal"})
-        table = read_table(self.locate(section.file), expect, **options)
+        table = read_table(self.locate(section.file), expect, layout=layout, **options)
         self.notes += table.notes
         self.hashes[section.file] = table.digest
         return table

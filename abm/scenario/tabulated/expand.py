@@ -12,6 +12,7 @@ from abm.scenario.routes import RouteTable
 from abm.scenario.tabulated import cities as city_tables
 from abm.scenario.tabulated import keys, travel
 from abm.scenario.tabulated.columns import Folder
+from abm.scenario.tabulated.contacts import contact_files, read_contacts
 from abm.scenario.tabulated.flows import Flows, read_flows
 from abm.scenario.tabulated.models import modelled_flows
 from abm.scenario.tabulated.series import read_series
@@ -55,12 +56,15 @@ def files_in(data: Mapping[str, Any]) -> list[str]:
     """Return the paths that a scenario refers to, as they are written."""
     sources = _sources(data)
     sections = [sources.tables.cities, *sources.tables.routes, *sources.series.values()]
-    return list(dict.fromkeys(section.file for section in sections if section and section.file))
+    files = [section.file for section in sections if section and section.file]
+    return list(dict.fromkeys(files + contact_files(_table(data, "ages"))))
 
 
 def expand(data: Mapping[str, Any], folder: Path) -> Expansion:
     """Read every table of a scenario whose paths start from `folder`."""
     expansion = Expansion({key: data[key] for key in data if key != "tables"}, Folder(folder))
+    if ages := _table(data, "ages"):
+        expansion.data["ages"] = read_contacts(expansion.folder, ages)
     if "tables" not in data and not _table(data, "series"):
         return expansion
     sources = _sources(data)
@@ -131,7 +135,7 @@ def _parameters(data: Mapping[str, Any], published: list[Flows]) -> set[str]:
         {key: data[key] for key in data if key not in ("tables", "cities", "parameters")}
     ]
     written += [*_table(data, "cities").values(), _table(_table(tables, "cities"), "defaults")]
-    texts = [*_table(data, "parameters").values()]
+    texts = [*_table(data, "parameters").values(), _table(data, "ages").get("contacts")]
     for flows in published:
         texts += {cell for cell in (*flows.amount, *flows.back) if isinstance(cell, str)}
     names = {"mobility", *_table(data, "parameters"), *city_tables.names_in([written, texts])}

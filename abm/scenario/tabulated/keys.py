@@ -75,6 +75,12 @@ class SeriesFile(File):
     period: Any = None
 
 
+class MatrixFile(File):
+    """A file of `[ages]`. `where` chooses its rows by the values in other columns."""
+
+    where: dict[str, Formula] = {}
+
+
 class Sources(Section):
     """The parts of a scenario that may refer to files."""
 
