@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+COMMUTING = range(100_000, 100_040)
+
 
 class _Model:
     def __init__(self, seed):
@@ -110,10 +112,14 @@ class _Model:
 
 
 def generate(seed):
-    """Return the keys of a scenario with 1,000 people or more a city, and a few cases."""
+    """Return the keys of a scenario with 1,000 people or more a city, and a few cases.
+
+    The seeds in `COMMUTING` give fixed commuters.
+    """
     m = _Model(seed)
     groups, strains = m.pick("x", "x", "xy"), m.pick("a", "a", "a", "ab")
     cities, keys = "PQT"[: m.pick(1, 1, 1, 1, 2, 2, 3)], {"duration": 200}
+    cities = m.pick("PQ", "PQ", "PQT") if seed in COMMUTING else cities
     births = m.pick("", "", "replace", "constant", "matched", "logistic")
     keys["title"] = f"Births: {births or 'none'}"
     m.fatal = m.maybe(0.25)
@@ -179,6 +185,13 @@ def generate(seed):
             for a, b in pairs
             if not back or m.maybe(0.7) or births == "matched"  # or births would empty a city
         ]
+    for a, b in pairs if seed in COMMUTING else ():
+        if (a, b) == pairs[0] or m.maybe(0.5) or births == "matched":
+            route = {"from": a, "to": b, "rate": m.number(0.1, 1), "return": m.number(0.5, 3)}
+            if m.maybe(0.2):
+                route["states"] = [state for state in m.start if state[0] in "SVER"]
+                route["states"] = [state for state in route["states"] if state not in others]
+            keys.setdefault("routes", []).append(route | {"commuters": m.pick(3, 100, 250)})
     return keys | {"disease": m.disease, "parameters": m.parameters}
 
 

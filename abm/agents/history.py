@@ -136,6 +136,10 @@ class History(Acted):
         codes = np.where(stratum == NOBODY, -1, getattr(scenario.strata, axis)[stratum])
         return pd.Categorical.from_codes(codes, labels)
 
+    def _commutes(self, stratum: np.ndarray) -> dict[str, pd.Categorical]:
+        fixed = self.scenario.strata.has_commuters
+        return {"commutes_to": self._label("workplace", stratum)} if fixed else {}
+
     @cached_property
     def line_list(self) -> pd.DataFrame:
         """A row for each event of each person, in order of time."""
@@ -148,6 +152,7 @@ class History(Acted):
                 "person": rows["person"],
                 "event": pd.Categorical.from_codes(rows["name"], self._names),
                 "residence": self._label("residence", latest),
+                **self._commutes(latest),
                 **({"age": self._label("age", latest)} if self.scenario.ages else {}),
                 "old_state": self._label("state", source),
                 "new_state": self._label("state", target),
@@ -211,6 +216,7 @@ class History(Acted):
                 "time": cases["time"],
                 "ended": ended,
                 "residence": self._label("residence", cases["target"]),
+                **self._commutes(cases["target"]),
                 "location": self._label("location", cases["target"]),
                 "origin": np.where(initial, "initial", origin),
                 "infector": _or_missing(cases["infector"]),

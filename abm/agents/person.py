@@ -147,6 +147,21 @@ class Person(mesa.Agent):
             self._change(residence=city, location=city)
 
     @property
+    def commutes_to(self) -> str | None:
+        """The city that they are a fixed commuter to, or None. Setting another takes them home."""
+        strata = self.model.roster.scenario.strata
+        if not strata.has_commuters:
+            return vars(self).get("commutes_to")
+        return strata.commutes_to(self._stratum) or None
+
+    @commutes_to.setter
+    def commutes_to(self, city: str | None) -> None:
+        if not self.model.roster.scenario.strata.has_commuters:  # a subclass's own use of the name
+            self.__dict__["commutes_to"] = city
+        elif city != self.commutes_to:
+            self._change(commutes_to=city or "", location=self.residence)
+
+    @property
     def age_group(self) -> str | None:
         """The age group, or None in a scenario without ages."""
         scenario = self.model.roster.scenario
@@ -181,7 +196,12 @@ class Person(mesa.Agent):
             "age": self.age_group,
         }
         self.model.roster.require_human(str(new.get("state", state)))
-        target = scenario.strata.find(**({"state": state, "stage": stage} | now | new))
+        where = {"state": state, "stage": stage} | now | new
+        if "residence" in new:
+            target = self.model.roster.newcomer(**where)
+        else:
+            where.setdefault("commutes_to", scenario.strata.commutes_to(self._stratum))
+            target = scenario.strata.find(**where)
         self.model.roster.move(self.engine_row, target)
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -114,11 +114,21 @@ class Roster:
             raise ScenarioError("a new Person needs a home. Give its `residence`.")
         else:
             self.require_human(state := state or scenario.disease.living[0])
-            row = self.move(NOBODY, scenario.strata.find(state, residence, location))
+            row = self.move(NOBODY, self.newcomer(state, residence, location))
             self.newest_id = int(self.run.people.ids[row])
             self._attend_to(type(person))
         persons[row] = person
         return row
+
+    def newcomer(self, state: str, residence: str, location: str | None, **rest: Any) -> int:
+        """Return a new resident's stratum. One at home joins a route as anyone who arrives does."""
+        strata = self.scenario.strata
+        stratum = strata.find(state, residence, location, **rest)
+        if not strata.has_commuters or location not in (None, residence):
+            return stratum
+        pairs = np.flatnonzero(strata.pair_residence == strata.residence[stratum])
+        (pair,) = self._model.random.choices(pairs.tolist(), strata.pair_share[pairs].tolist())
+        return int(strata.index(pair, strata.age[stratum], strata.compartment[stratum]))
 
     def require_human(self, state: str) -> None:
         """Refuse a state of another species."""

@@ -119,7 +119,8 @@ def build_channels(
     """
     strata, tallies = scenario.strata, Tallies(scenario)
     pairs, ages, compartments = strata.shape
-    count = pairs * len(scenario.disease.rules) + 2 * len(scenario.routes) * compartments
+    legs = sum(len(journey.source) for journey in scenario.journeys)
+    count = pairs * len(scenario.disease.rules) + legs * compartments
     with at(scenario.source):
         limits.require(count * ages, limits.CHANNELS, "channels", "Use fewer routes or stages.")
         lowering = Lowering(scenario, values)
@@ -161,11 +162,15 @@ def _rule_channels(
     if rule.source is not None and not strata.people[strata.index(0, 0, rule.source)]:
         ages = 1  # what has no age is kept in the first group
     older, newborn = rule.kind == "ageing", rule.kind in ("birth", "replace")
-    shape = (len(scenario.cities), 1) if rule.source is None else (pairs, ages - older)
-    pair, age = np.indices(shape)
+    if rule.source is None:
+        pair = strata.joined_by(rule.target)[:, None]
+        age = 0 * pair
+    else:
+        pair, age = np.indices((pairs, ages - older))
     weight, factor = lowering.split(rule.rate, pair, age, rule.infection or rule.shedding)
     if rule.source is None:
-        source, slot, weight = NOBODY, lowering.one, weight * scenario.scale
+        share = strata.share[strata.index(pair, age, rule.target)]
+        source, slot, weight = NOBODY, lowering.one, weight * scenario.scale * share
     else:
         source = slot = strata.index(pair, age, rule.source)
         if rule.reported and not newborn and "susceptibility" in scenario.traits:
@@ -173,7 +178,7 @@ def _rule_channels(
     if rule.target is None:
         target = NOBODY
     elif newborn:
-        target = strata.index(strata.pair_residence[pair], 0, rule.target)
+        target = strata.index(strata.pair_group[pair], 0, rule.target)
     else:
         target = strata.index(pair, age + older, rule.target)
     return _channels(

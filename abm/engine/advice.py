@@ -52,7 +52,7 @@ def slowness(scenario: Scenario, channels: Channels, pools: Pools, time: float =
     away = (pools.slot != np.arange(strata.size)) & (pools.share > 0)
     stays = np.divide(1, pools.returning, out=np.zeros(strata.size), where=away)
     healthy = pools.spread(scenario.initial * ~strata.infected)
-    cases = 1.0 * (strata.infected & (strata.residence == strata.location))
+    cases = strata.infected * strata.share
     cases *= len(scenario.cities) / max(cases.sum(), 1)
     gained = _flows(channels, healthy + cases, time) - _flows(channels, healthy, time)
     pooled = np.append(np.isin(pools.slot, pools.slot[away]), False)

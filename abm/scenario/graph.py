@@ -23,7 +23,9 @@ def city_graph(cities: Mapping[str, Any], routes: Iterable[dict[str, Any]]) -> n
         ends = route.pop("from"), route.pop("to")
         if not graph.has_edge(*ends):
             graph.add_edge(*ends, routes=[])
-        graph.edges[ends]["routes"].append(route)
+        graph.edges[ends]["routes"].append(
+            route | {"fixed": True} if "commuters" in route else route
+        )
     return graph
 
 
@@ -51,13 +53,25 @@ def read_graph(
         for origin, destination in ([(a, b)] if graph.is_directed() else [(a, b), (b, a)])
         for attributes in _listed_routes(edge)
     ]
-    notes += _unused("edge", [attributes for _, _, attributes in edges], _ROUTE_KEYS)
+    # Graphs often hold a census's `commuters` as data, so it takes `fixed` to make them people.
+    route = {"fixed": "commuters" in route, **route}
+    given = [{**route, **attributes} for _, _, attributes in edges]
+    fixed = any(_is_fixed(keys) for keys in given)
+    if route["fixed"] and edges and not fixed:
+        raise ScenarioError("`fixed` is for edges with `commuters`, and none has any. Add them.")
+    known_keys = _ROUTE_KEYS + ("commuters", "fixed") * fixed
+    notes += _unused("edge", [attributes for _, _, attributes in edges], known_keys)
+    if fixed and (idle := sum("commuters" in keys and not _is_fixed(keys) for keys in given)):
+        notes.append(f"Nothing uses the `commuters` of {idle:,} edges, which are not `fixed`.")
     routes, places = [], []
     for origin, destination, attributes in edges:
         places.append(f"{origin!r} to {destination!r}")
-        own = {key: attributes[key] for key in _ROUTE_KEYS if key in attributes}
+        own = route | {key: attributes[key] for key in known_keys if key in attributes}
+        if not _is_fixed(own):
+            own.pop("commuters", None)
+        del own["fixed"]
         with at(place_in("edge", places[-1])):
-            written = schema.plain({**route, **own, "from": origin, "to": destination})
+            written = schema.plain({**own, "from": origin, "to": destination})
             routes.append(schema.validate(schema.Route, written))
     table = dataclasses.replace(RouteTable.of(routes), source="edge", lines=places)
     data = schema.plain(keys)
@@ -80,6 +94,10 @@ def read_graph(
         for name, node in nodes.items()
     }
     return data, table, notes
+
+
+def _is_fixed(keys: Mapping[str, Any]) -> bool:
+    return "commuters" in keys and keys["fixed"] in (True, "true")
 
 
 def _listed_routes(edge: Mapping[str, Any]) -> list[Mapping[str, Any]]:

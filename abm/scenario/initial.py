@@ -17,10 +17,11 @@ _NOT_PEOPLE = (
 )
 
 
-def apportion(amounts: np.ndarray, group: np.ndarray) -> np.ndarray:
+def apportion(amounts: np.ndarray, group: np.ndarray, totals: Any = None) -> np.ndarray:
     """Round `amounts` to whole people by largest remainder, keeping each group's rounded total."""
     whole = np.floor(amounts)
     spare = np.floor(np.bincount(group, amounts - whole) + 0.5)
+    spare = spare if totals is None else totals - np.bincount(group, whole)
     order = np.lexsort((whole - amounts, group))
     rank = np.arange(len(order)) - np.searchsorted(group[order], group[order])
     whole[order] += rank < spare[group[order]]
@@ -40,9 +41,14 @@ def initial_counts(
     """Return the people in each stratum at time 0, at the scenario's scale."""
     table = _city_counts(document, parameters, values, strata)
     if document.start:
-        amounts = _listed(document.start, strata) * document.scale
+        amounts = listed(document.start, strata) * document.scale
         limits.require(amounts.sum(), limits.PEOPLE, "people", "Use fewer, or a smaller scale.")
-        return apportion(amounts, strata.residence * len(SPECIES) + strata.species)
+        own = strata.residence * len(SPECIES) + strata.species
+        if not strata.has_commuters:
+            return apportion(amounts, own)
+        group = strata.group * len(SPECIES) + strata.species
+        _, first, group = np.unique(group, return_index=True, return_inverse=True)
+        return apportion(amounts, group, apportion(np.bincount(group, amounts), own[first]))
     limits.require(table.sum() * document.scale, limits.PEOPLE, "people", "Use a smaller scale.")
     cities, states = table.shape
     first = [strata.disease.span(state)[0] for state in strata.disease.states]
@@ -67,16 +73,20 @@ def start_rows(counts: np.ndarray, strata: Strata) -> list[dict[str, Any]]:
             "count": float(counts[stratum]),
         }
         row |= {"stage": stage + 1} if stage else {}
+        row |= {"commutes_to": strata.commutes_to(stratum)} if strata.has_commuters else {}
         aged = strata.ages and strata.people[stratum]
         rows.append(row | {"age": strata.ages[strata.age[stratum]]} if aged else row)
     return rows
 
 
-def _listed(rows: Sequence[schema.Start], strata: Strata) -> np.ndarray:
+def listed(rows: Sequence[schema.Start], strata: Strata) -> np.ndarray:
+    """Add up the rows of `[[start]]` by stratum."""
     amounts = np.zeros(strata.size)
     for number, row in enumerate(rows):
         with at(f"start #{number + 1}"):
-            stratum = strata.find(row.state, row.residence, row.location, row.age, row.stage - 1)
+            stratum = strata.find(
+                row.state, row.residence, row.location, row.age, row.stage - 1, row.commutes_to
+            )
         amounts[stratum] += row.count
     return amounts
 

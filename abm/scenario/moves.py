@@ -127,7 +127,7 @@ def lay_out(
         chosen = np.isin(strata.compartment, old)
     else:
         chosen = strata.compartment == disease.span(state)[0]
-        chosen &= (strata.residence == strata.location) & (strata.people | (strata.age == 0))
+        chosen &= (strata.share > 0) & (strata.people | (strata.age == 0))
     if ages is not None:
         chosen &= np.isin(strata.age, ages)
     group = np.full(len(strata.cities), -1)
@@ -147,7 +147,8 @@ def lay_out(
         outside, shares = np.full(len(own), OUTSIDE), None
         if not old:
             shares = sizes[strata.residence[own], age[own]]
-            shares = shares / shares.sum() if shares.any() else np.full(len(own), 1 / len(own))
+            shares = (shares if shares.any() else 1.0) * strata.share[own]
+            shares = shares / shares.sum()
         target = own - strata.compartment[own] + new[0] if new else outside
         source = own if old else outside
         moves.append(Move(name, source, target, None, None, infection, number, shares))

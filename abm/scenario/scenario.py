@@ -16,6 +16,7 @@ from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
 from abm.scenario import interventions, planning, rates, schema, sections, slips, usage
 from abm.scenario.contacts import Layers
+from abm.scenario.commuters import lost_to_scale, with_commuters
 from abm.scenario.disease import Disease
 from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing
@@ -85,11 +86,15 @@ class Scenario:
         if not isinstance(routes, Routes):
             routes = Routes([*routes, RouteTable.of(document.routes)], self.cities, self.disease)
         self.routes = routes
-        self.journeys = routes.journeys(parameters)
-        self.strata = Strata(self.cities, self.ages, self.disease, routes)
         self.mixing = Mixing(document.mixing, parameters)
         self.values = parameters.resolve()
-        self.initial = initial_counts(document, parameters, self.values, self.strata)
+        population = self.values.evaluate(
+            ex.Parameter("population"), city=np.arange(len(self.cities))
+        )
+        self.strata = Strata(self.cities, self.ages, self.disease, routes, population)
+        self.journeys = routes.journeys(parameters, self.strata.pair_share)
+        counts = initial_counts(document, parameters, self.values, self.strata)
+        self.initial = with_commuters(counts, document, self.strata)
         self.initial.flags.writeable = False
         self.listed_start = bool(document.start)
         self.written_initial = tuple(city.initial for city in document.cities.values())
@@ -144,6 +149,8 @@ class Scenario:
         )
         if self.scale != 1 and self.infected and not self.initial[self.strata.infected].any():
             yield f"At scale {self.scale:g} the scenario starts with no case."
+        if self.scale < 1 and self.strata.has_commuters:
+            yield from lost_to_scale(self.initial, self.scale, self.strata)
 
     @cached_property
     def _remarks(self) -> tuple[str, ...]:
@@ -255,7 +262,8 @@ class Scenario:
 
         Args:
             graph: Nodes carry a city's keys and edges a route's (`rate`, `return`, `states`), or
-                a list of those under `routes`. An undirected edge is a route each way.
+                a list of those under `routes`. An undirected edge is a route each way. Its
+                `commuters` count only with `fixed=True`, on the edge or in `route`.
             city: The keys that a node lacks.
             route: The keys that an edge lacks.
             **keys: The rest of a scenario file, such as `duration` and `disease`.

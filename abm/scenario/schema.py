@@ -114,6 +114,7 @@ class Route(Section):
     rate: Formula
     back: Formula = Field(None, alias="return")
     states: list[str] | None = Field(None, min_length=1)
+    commuters: NotNegative | None = None
 
 
 class Preferential(Section):
@@ -197,6 +198,7 @@ class Start(Section):
     state: str
     stage: Whole = 1
     age: str | None = None
+    commutes_to: str | None = None
     count: NotNegative
 
 

@@ -88,9 +88,13 @@ def _events(
             np.array([seen.setdefault(label, len(seen)) for label in own])
             for seen, own in zip(known, labels, strict=True)
         )
-        parts = cities[strata.residence], cities[strata.location], ages[strata.age]
+        # A commuter is at home or at work, so the far end and which of the two tell the pair.
+        commutes = strata.workplace >= 0
+        far = np.where(commutes, strata.workplace, strata.location)
+        kind = commutes * (1 + (strata.location == far))
+        parts = kind, cities[strata.residence], cities[far], ages[strata.age]
         rows.append(np.column_stack([*parts, stages[strata.compartment]]))
-    keys = np.ravel_multi_index(tuple(np.concatenate(rows).T), [*map(len, known[:1] + known)])
+    keys = np.ravel_multi_index(tuple(np.concatenate(rows).T), [3, *map(len, known[:1] + known)])
     shared = np.unique(keys, return_inverse=True)[1]
     events = {}
     for name, own in zip(arms, np.split(shared, np.cumsum([*map(len, rows)])), strict=False):

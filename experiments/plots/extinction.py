@@ -111,9 +111,9 @@ def plot_ranking(scenario: "Scenario", table: pd.DataFrame, ax: "Axes | None" = 
             clip_on=False,
         )
     ax.set_xlim(0, 1.1 * table["outbreak"].max() or 1)
-    ax.set_xlabel(
-        "Chance of a major outbreak from one case" + ", a mark an age" * bool(scenario.ages)
-    )
+    kinds = ["an age"] * bool(scenario.ages) + ["a commute"] * scenario.strata.has_commuters
+    marks = f", a mark {' and '.join(kinds)}" * bool(kinds)
+    ax.set_xlabel(f"Chance of a major outbreak from one case{marks}")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=4)
     return ax
 

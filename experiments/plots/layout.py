@@ -68,7 +68,8 @@ def _by_routes(scenario: "Scenario") -> np.ndarray:
     busy = np.zeros(len(routes))
     for journey in scenario.journeys:
         if journey.name == "travel":
-            busy[journey.route] = journey.weight
+            flow = journey.weight * scenario.strata.pair_share[journey.source]
+            np.add.at(busy, journey.route, flow)
     order = np.lexsort((-busy, routes.origin))
     rank = np.arange(len(order)) - np.searchsorted(routes.origin[order], routes.origin[order])
     kept = order[rank < 3]

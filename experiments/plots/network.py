@@ -117,7 +117,12 @@ def _draw_routes(
     moves = np.flatnonzero(~routes.round_trip)[: 10 * MOST_ROUTES]
     ends = np.column_stack([routes.origin[moves], routes.destination[moves]])
     ax.add_collection(LineCollection(list(points[ends]), colors="#bbbbbb", linestyles=":"))
-    pairs = count + np.argsort(-people[count:], kind="stable")[:MOST_ROUTES]
+    # Commuters are drawn with the other visitors from their city.
+    key = strata.pair_residence * count + strata.pair_location
+    _, first, alike = np.unique(key, return_index=True, return_inverse=True)
+    people, cases = (np.bincount(first[alike], part, len(key)) for part in (people, cases))
+    pairs = first[first >= count]
+    pairs = pairs[np.argsort(-people[pairs], kind="stable")[:MOST_ROUTES]]
     home, away = points[strata.pair_residence[pairs]], points[strata.pair_location[pairs]]
     aside = (away - home) @ np.array([[0, -0.03], [0.03, 0]])  # keeps the two directions apart
     widths = 0.4 + 3 * people[pairs] / max(people[pairs].max(initial=0), 1)

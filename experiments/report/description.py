@@ -22,6 +22,9 @@ def overview(scenario: Scenario) -> str:
     if vectors := scenario.disease.vectors:
         total = scenario.initial[scenario.strata.within(vectors)].sum()
         parts.insert(1, counted(int(total), "vector"))
+    if scenario.strata.has_commuters:
+        commuters = scenario.initial @ (scenario.strata.living & (scenario.strata.workplace >= 0))
+        parts.append(counted(int(commuters), "fixed commuter"))
     parts += [counted(len(scenario.ages), "age group")] * bool(scenario.ages)
     unit = f" Rates are per {scenario.time_unit}." if scenario.time_unit else ""
     return f"{scenario.title or scenario.source}: {', '.join(parts)}.{unit}"

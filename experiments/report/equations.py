@@ -55,6 +55,7 @@ class Equations:
         self.scenario = scenario
         self.trips = bool(scenario.routes.round_trip.any())
         self.moves = bool((~scenario.routes.round_trip).any())
+        self.commuters = scenario.strata.has_commuters
         self.place = {"home": "h" if self.trips else "c", "city": "c", "age": "a"}
         self.place |= {"other": "o", "other_age": "b"}
         kept = {"home": self.trips, "city": len(scenario.cities) > 1, "age": bool(scenario.ages)}
@@ -87,7 +88,18 @@ class Equations:
         """Say in words what the indices and the symbols that the user did not write mean."""
         scenario, words = self.scenario, []
         kinds = {type(part) for rule in scenario.disease.rules for part in ex.walk(rule.rate)}
-        if self.trips:
+        if self.commuters:
+            words.append(
+                "A state with the indices h and c counts the people of group h who are in city c; "
+                "with c alone, everyone present there. A group is a route's commuters, or the rest "
+                "of a city's residents, and as a place h is its city. share is its part of that "
+                "city's population."
+            )
+            words += [
+                "Y is the X of a city who can move house: those at home, and commuters wherever "
+                "they are."
+            ] * self.moves
+        elif self.trips:
             words.append(
                 "A state with the indices h and c counts the residents of city h who are in city "
                 "c; with c alone, everyone present there."
@@ -168,6 +180,7 @@ class Equations:
             summed |= {"age": "g"} if "age" in axes and sources else {}
             flow = self._flow(rate, sources, place | summed)
             marks = [f"<mtext>{text}</mtext>" for text in only]
+            marks += [_name("share", "h")] * (self.commuters and "home" in axes and not sources)
             yield "+", _product(*marks, _sum_over(*summed.values()), flow)
 
     def _losses(self, compartment: int, place: dict[str, str]) -> Iterator[tuple[str, str]]:
@@ -199,11 +212,18 @@ class Equations:
 
         h = self.place["home"]
         terms = [net(flow("return", "hk", h, "k"), flow("leave", "hk", h, h))] * self.trips
-        terms += [net(flow("move", f"k{h}", "k", "k"), flow("move", f"{h}k", h, h))] * self.moves
+        arriving = flow("move", f"k{h}", "k", "k")
+        if self.commuters:
+            movers = _name("Y", ["k", *self.place["age"] * ("age" in self.axes)])
+            arriving = _product(_name("share", h), _name("move", f"k{h}"), movers)
+        terms += [net(arriving, flow("move", f"{h}k", h, h))] * self.moves
         if terms:
             yield _equation(travel(h, h), terms)
         if self.trips:
             away = [("+", flow("leave", "hc", h, h)), ("−", flow("return", "hc", h, "c"))]
+            if self.commuters and self.moves:
+                leaving = _product(_sum_over("k"), flow("move", "hk", h, "c"))
+                away.append(("−", _product("<mtext>[h commutes]</mtext>", leaving)))
             yield [*_equation(travel(h, "c"), away), "<mtext>&#160;when c ≠ h</mtext>"]
 
     def _written(self, node: ex.Expression, place: dict[str, str], within: int = _SUM) -> str:

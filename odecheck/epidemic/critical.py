@@ -79,7 +79,7 @@ def _one_case_in_each_state(scenario: Scenario, sparks: np.ndarray) -> dict[int,
     np.add.at(people, (strata.location, strata.age), scenario.initial * strata.living)
     sizes = np.maximum(people.sum(axis=1), 1)
     weights = sparks if sparks.any() else sizes
-    shares = (weights / weights.sum())[strata.location] * (strata.residence == strata.location)
+    shares = (weights / weights.sum())[strata.location] * strata.share
     by_age = (people / sizes[:, None])[strata.location, strata.age]
     shares = shares * np.where(strata.people, by_age, strata.age == 0)
     return {

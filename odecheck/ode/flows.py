@@ -106,16 +106,18 @@ class Flows:
         name, number = repr(rule.name), -1 if rule.transition is None else rule.transition
         effects = rule.infection, rule.reported, rule.shedding
         if rule.kind == "birth":
-            pair = np.arange(len(strata.cities))
+            pair = strata.joined_by(rule.target)
             born, scale = strata.index(pair, 0, rule.target), self._scenario.scale
-            return _Part(name, pair, 0 * pair, -1, born, scale, number, *effects)
+            return _Part(
+                name, pair, 0 * pair, -1, born, scale * strata.share[born], number, *effects
+            )
         pair, age = np.divmod(np.arange(pairs * ages), ages)
         if rule.kind == "ageing":
             pair, age = pair[age < ages - 1], age[age < ages - 1]
         if rule.target is None:
             target = -1
         elif rule.kind == "replace":
-            target = strata.index(strata.pair_residence[pair], 0, rule.target)
+            target = strata.index(strata.pair_group[pair], 0, rule.target)
         else:
             target = strata.index(pair, age + (rule.kind == "ageing"), rule.target)
         source = strata.index(pair, age, rule.source)

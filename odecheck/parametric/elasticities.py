@@ -16,7 +16,7 @@ from odecheck.endemic.stability import Pinned
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import without_tallies
 from odecheck.ode.support import Support
-from odecheck.parametric.variation import Variation
+from odecheck.parametric.variation import Variation, shares_follow_population
 from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.invasion import invasion
 from odecheck.reproduction.linearisation import NextGeneration, linearise
@@ -35,7 +35,8 @@ _UP, _DOWN = {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5}
 def parameter_keys(scenario: Scenario, by_city: bool = True) -> list[str]:
     """Return each parameter that has an effect, and then each as `CITY.NAME`."""
     names = [name for name in scenario.parameters.names.parameters if name in scenario.used]
-    names = [name for name in names if name != "population" or not scenario.listed_start]
+    held = scenario.listed_start or shares_follow_population(scenario)
+    names = [name for name in names if name != "population" or not held]
     cities = scenario.cities if by_city else ()
     return names + [f"{city}.{name}" for name in names for city in cities]
 

@@ -9,6 +9,7 @@ import numpy as np
 from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
 from abm.scenario import expression as ex
+from abm.scenario.commuters import with_mean_commuters
 from abm.scenario.parameters import Override, Values
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import without_tallies
@@ -36,6 +37,13 @@ def checked_range(between: Any) -> tuple[float, float]:
 def described(changes: Changes) -> str:
     """Say at which values something happened."""
     return "at " + ", ".join(f"{key} = {value:.6g}" for key, value in changes.items())
+
+
+def shares_follow_population(scenario: Scenario) -> bool:
+    """Say whether people are born or move into routes, with chance commuters / population."""
+    disease = scenario.disease
+    born = any(t.kind == "birth" and t.target in disease.people for t in disease.transitions)
+    return scenario.strata.has_commuters and (born or not scenario.routes.round_trip.all())
 
 
 class Variation:
@@ -66,6 +74,11 @@ class Variation:
         needs = scenario.parameters.needs
         while more := {name for name in needs if needs[name] & names} - names:
             names |= more
+        if "population" in names and shares_follow_population(scenario):
+            raise ScenarioError(
+                f"{scenario.source}: the population sets the share of newcomers who become "
+                "`commuters`, so it cannot be varied here. Use with_values, or a sweep."
+            )
         self._affected = names | {f"{name}(offset)" for name in names}
         starting = {"population", *people}.union(*map(ex.parameter_names, self._formulas))
         self.moves_start = bool(names & starting) and not scenario.listed_start
@@ -183,7 +196,8 @@ class Variation:
         counts[..., : len(cities), :, stages] = (
             table[..., None, :] * scenario.age_shares.T * scenario.scale
         )
-        return counts.reshape(*batch, strata.size)
+        counts = counts.reshape(*batch, strata.size)
+        return with_mean_commuters(counts, scenario.initial, scenario.scale, strata)
 
     def _checked(self, counts: np.ndarray) -> np.ndarray:
         """Refuse a start that is negative by more than rounding."""

@@ -69,7 +69,7 @@ def r0_alone(scenario: ScenarioLike) -> "pd.Series":
     require_infection(scenario)
     notes = warn_of_interventions(scenario, "R0")
     strata, cities = scenario.strata, len(scenario.cities)
-    home = strata.index(strata.residence, strata.age, strata.compartment)
+    home = strata.index(strata.group, strata.age, strata.compartment)
     field = MeanField(scenario, isolated=True)
     start = np.bincount(home, scenario.initial, strata.size)
     theory = NextGeneration(

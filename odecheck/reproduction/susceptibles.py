@@ -192,16 +192,18 @@ def with_cases(scenario: Scenario, counts: np.ndarray, cases: np.ndarray) -> np.
 
     Each is taken from the residents of their city who are of their age and in the state that they
     would go back to. Where those are too few, age is waived, and then any joined state will do.
+    Commuters are taken from their own route, and the rest from the rest, while there are any.
     """
     strata, susceptibles = scenario.strata, Susceptibles(scenario)
     needed = susceptibles.returned(counts * ~strata.infected + cases)
     states, ages = len(scenario.states), strata.shape[1]
-    own, joined = (
-        strata.residence * states + kind
+    kinds = [
+        home * states + kind
+        for home in [strata.group] * strata.has_commuters + [strata.residence]
         for kind in (strata.state, susceptibles.groups[strata.state])
-    )
+    ]
     counts = np.array(counts, dtype=float)
-    for group in (own * ages + strata.age, own, joined * ages + strata.age, joined):
+    for group in (part for kind in kinds for part in (kind * ages + strata.age, kind)):
         held, wanted = np.bincount(group, counts)[group], np.bincount(group, needed)[group]
         share = np.minimum(np.divide(wanted, held, out=np.zeros(len(held)), where=held > 0), 1.0)
         needed = needed * np.divide(wanted - held, wanted, out=0 * held, where=wanted > held)

@@ -174,11 +174,12 @@ def _census(
     """Count the Person agents of run 0, against the ODE and against the engine's counts."""
     model = abm.EpidemicModel(trial.agents, rng=runs.seed, replicate=0)
     model.run_until(runs.times[-1])
-    found = Counter((person.residence, person.location, person.state) for person in model.agents)
+    found = Counter((p.residence, p.location, p.commutes_to, p.state) for p in model.agents)
 
     scenario, strata = trial.theory, trial.theory.strata
-    ends = zip(strata.pair_residence, strata.pair_location, strict=True)
-    pairs = [(scenario.cities[home], scenario.cities[place]) for home, place in ends]
+    ends = zip(strata.pair_residence, strata.pair_location, strata.pair_workplace, strict=True)
+    names = (*scenario.cities, None)
+    pairs = [tuple(names[city] for city in cities) for cities in ends]
     states = scenario.disease.people
     kinds = [(*pair, state) for pair in pairs for state in states]
     place = np.array([states.index(s) if s in states else 0 for s in scenario.states])
@@ -195,7 +196,10 @@ def _census(
     tolerance = CENSUS_TOLERANCE[0] * pooled(expected) + CENSUS_TOLERANCE[1] * max(people, PEOPLE)
     census = Comparison.of(
         "Person agents",
-        [f"{s} in {a}" if a == b else f"{s} from {a} in {b}" for a, b, s in kinds],
+        [
+            (f"{s} in {a}" if a == b else f"{s} from {a} in {b}") + f", commuting to {c}" * bool(c)
+            for a, b, c, s in kinds
+        ],
         pooled(expected),
         counted,
         width,

@@ -206,6 +206,7 @@ def _require_same_strata(theory: Scenario, agents: Scenario) -> None:
         ("species", theory.disease.species == agents.disease.species),
         ("round trips", np.array_equal(ours.pair_location, theirs.pair_location)),
         ("round trips", np.array_equal(ours.pair_residence, theirs.pair_residence)),
+        ("commuters' routes", np.array_equal(ours.pair_workplace, theirs.pair_workplace)),
         ("scale", theory.scale == agents.scale),
     ):
         if not same:

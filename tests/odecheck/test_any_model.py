@@ -16,7 +16,7 @@ from abm.engine.particles import advance
 from odecheck.epidemic.size import DIES_OUT
 from odecheck.extinction import branching
 from odecheck.reproduction.linearisation import NextGeneration
-from tests.models import disguised, generate
+from tests.models import COMMUTING, disguised, generate
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::odecheck.TheoryWarning", "ignore::odecheck.EquilibriumWarning"
@@ -150,7 +150,7 @@ FACTS = [
 
 @pytest.mark.parametrize("fact", FACTS)
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=() if n in QUICK else SLOW) for n in range(300)]
+    "seed", [pytest.param(n, marks=() if n in QUICK else SLOW) for n in (*range(300), *COMMUTING)]
 )
 def test_a_generated_model(fact, seed):
     fact(generate(seed), seed)

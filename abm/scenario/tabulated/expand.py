@@ -82,7 +82,7 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
     folder = expansion.folder
     # Faults outside the tables come first, as they may be the cause of faults inside.
     stand_in = {"cities": {"": {"population": 0}}} if tables.cities else {}
-    document = schema.validate(schema.Document, {**expansion.data, **stand_in, "routes": []})
+    document = schema.validate(schema.Document, {**expansion.data, **stand_in})
     if not isinstance(entries := data.get("cities", {}), Mapping):
         raise ScenarioError("cities: write each city as [cities.NAME], or put this under [tables].")
     with at("tables.routes"):
@@ -118,13 +118,14 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
         known = name in places and totals[target]
         return population(name, places[name]) / totals[target] if known else 1.0
 
+    written = RouteTable.of(document.routes)
     with at("tables.routes"):
         flows = [travel.matched(one, cities, renamed, share, folder.notes) for one in published]
         flows += [modelled_flows(section, cities) for section in tables.routes if section.model]
         for one in flows:
             travel.check_settings(one)
         expansion.routes = travel.route_tables(
-            flows, lambda name: population(name, cities[name]), folder.notes
+            flows, written, lambda name: population(name, cities[name]), folder.notes
         )
 
 

@@ -32,7 +32,10 @@ _AMOUNT = ("flow", "flows", "count", "value", "weight", "people", "n")
 
 @dataclass
 class Flows:
-    """Travel in columns of objects. `amount` is a rate or a count of people, as `kind` says."""
+    """Travel in columns of objects. `amount` is a rate or a count of people, as `kind` says.
+
+    `each` is the rate at which a fixed commuter sets out, if the table gives it, and else None.
+    """
 
     source: str
     section: keys.Travel
@@ -43,6 +46,7 @@ class Flows:
     back: np.ndarray
     states: np.ndarray
     lines: np.ndarray
+    each: np.ndarray
 
     def rows(self, chosen: np.ndarray) -> "Flows":
         """Return some of the rows, by position or by mask."""
@@ -86,7 +90,11 @@ def shared_return(section: keys.Travel) -> float | str | None:
 def read_flows(folder: Folder, section: keys.Travel) -> Flows:
     """Read a table of travel, without yet comparing its places with the cities."""
     kinds = [kind for kind in KINDS if kind in section.columns or kind == section.kind]
+    rated = section.fixed and section.share_of_day is None
+    if section.fixed:
+        kinds = [kind for kind in kinds if kind != "rate" or kind == section.kind] or ["commuters"]
     synonyms = {k: v for k, v in _SYNONYMS.items() if not kinds or k in kinds or k not in KINDS}
+    synonyms |= {"rate": ()} if rated else {}
     synonyms |= dict.fromkeys(kinds, _AMOUNT)
     table = folder.read(section, synonyms)
     if section.rows or _is_square(table):
@@ -118,7 +126,8 @@ def read_flows(folder: Folder, section: keys.Travel) -> Flows:
         amount = table.numbers(found[kind], counts=True)
     ends = origin[~diagonal], destination[~diagonal]
     rest = _returns(table, found, section), _states(table, found, section), objects(table.lines)
-    return Flows(table.source, section, kind, *ends, amount, *rest)
+    each = table.formulas(found["rate"]) if rated and "rate" in found else [None] * len(table)
+    return Flows(table.source, section, kind, *ends, amount, *rest, objects(each))
 
 
 def _returns(table: Table, found: dict[str, str], section: keys.Travel) -> np.ndarray:

@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from abm.scenario.schema import Formula, NotNegative, Real, Section, Whole
 
@@ -50,6 +50,7 @@ class Travel(File):
     back: Formula = Field(None, alias="return")
     states: list[str] | None = Field(None, min_length=1)
     add_repeats: bool = False
+    fixed: StrictBool = False
     model: Literal["gravity", "radiation"] | None = None
     per_person: Formula = None
     distance_exponent: NotNegative = 2.0

@@ -47,7 +47,7 @@ def modelled_flows(section: keys.Travel, cities: Mapping[str, Mapping[str, Any]]
         amounts.append(total[origin] * pull / pull.sum())
     origins, destinations = names[np.concatenate(ends).T]
     shared = shared_return(section), tuple(section.states or ()) or None, f"{section.model} model"
-    columns = (np.repeat(objects([value]), len(origins)) for value in shared)
+    columns = (np.repeat(objects([value]), len(origins)) for value in (*shared, None))
     kind, amount = str(section.kind), np.concatenate(amounts)
     return Flows("tables.routes", section, kind, origins, destinations, amount, *columns)
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from abm import limits
 from abm.errors import ScenarioError, at, quoted, unknown
+from abm.scenario.initial import apportion
 from abm.scenario.routes import RouteTable
 from abm.scenario.slips import Slip
 from abm.scenario.tabulated import keys
@@ -28,7 +30,12 @@ def check_settings(flows: Flows) -> None:
     if given := sorted(unused & section.model_fields_set):
         origin = f"the {section.model} model" if section.model else "a file"
         raise ScenarioError(f"`{given[0]}` has no effect on {kind} from {origin}. Remove it.")
-    if kind == "commuters" and section.share_of_day is None:
+    if section.fixed and kind != "commuters":
+        raise ScenarioError(
+            f"`fixed` is for a count of commuters, and this table holds {kind}. Remove it, or set "
+            'kind = "commuters".'
+        )
+    if kind == "commuters" and section.share_of_day is None and None in set(flows.each):
         raise ScenarioError("commuters need the share of time spent away. Add `share_of_day`.")
     for back in set(flows.back) if kind != "rate" else ():
         if (
@@ -96,7 +103,8 @@ def _times(weight: float, rate: float | str) -> float | str:
 
 
 def _identities(flows: Flows) -> list[tuple[Any, ...]]:
-    return list(zip(flows.origin, flows.destination, flows.back, flows.states, strict=True))
+    columns = flows.origin, flows.destination, flows.back, flows.states, flows.each
+    return list(zip(*columns, strict=True))
 
 
 def _refuse_repeats(flows: Flows) -> None:
@@ -142,36 +150,80 @@ def _mismatch(
 
 
 def route_tables(
-    tables: Sequence[Flows], population: Callable[[str], float], notes: list[str]
+    tables: Sequence[Flows],
+    written: RouteTable,
+    population: Callable[[str], float],
+    notes: list[str],
 ) -> list[RouteTable]:
-    """Return routes whose rates, once travel has settled, give back the counts in the tables."""
+    """Return routes whose rates, once travel has settled, give back the counts in the tables.
+
+    `written` are the scenario's other routes, whose commuters take none of these trips.
+    """
     tables = [flows if flows.kind == "rate" else flows.rows(flows.amount > 0) for flows in tables]
-    trips = [None if flows.kind == "rate" else _trips(flows) for flows in tables]
+    fixed = [_fixed_routes(flows, notes) for flows in tables if flows.section.fixed]
+    drawn = [flows for flows in tables if not flows.section.fixed]
+    trips = [None if flows.kind == "rate" else _trips(flows) for flows in drawn]
     away: dict[str, float] = Counter()  # type: ignore[assignment]
-    for flows, counts in zip(tables, trips, strict=True):
+    for flows, counts in zip(drawn, trips, strict=True):
         if counts is not None:
             for name, count, back in zip(flows.origin, counts.tolist(), flows.back, strict=True):
                 away[name] += count / back if back else 0.0
     at_home = {name: population(name) - people for name, people in away.items()}
+    commuters = _commuters_by_city([*fixed, written])
     routes = []
-    for flows, counts in zip(tables, trips, strict=True):
+    for flows, counts in zip(drawn, trips, strict=True):
         rates = flows.amount
         if counts is not None:
-            staying = np.array([at_home[name] for name in flows.origin])
+            # Fixed commuters take no other round trip, but do move house.
+            starts = zip(flows.origin, flows.back, strict=True)
+            staying = np.array([at_home[n] - (commuters[n] if back else 0) for n, back in starts])
             if (full := staying <= 0).any():
                 name = flows.origin[full.argmax()]
+                besides = f", besides {commuters[name]:,.0f} commuters" * bool(commuters[name])
                 raise ScenarioError(
                     f"{flows.place(int(full.argmax()))}: travel from {name!r} keeps "
-                    f"{away[name]:,.0f} people away, but only {population(name):,.0f} live there. "
-                    "Check the `kind` of count, its unit of time, the `stay` and the population."
+                    f"{away[name]:,.0f} people away{besides}, but only {population(name):,.0f} "
+                    "live there. Check the `kind` of count, its unit of time, the `stay` and the "
+                    "population."
                 )
             rates = counts / staying
             if None in set(flows.back):
                 notes.append(f"{Path(flows.source).name}: a trip with no `stay` is a house move.")
-        columns = flows.origin, flows.destination, rates, flows.back, flows.states, flows.lines
-        routes.append(RouteTable(flows.source, *(column.tolist() for column in columns)))
-    notes += _too_many_commuters(tables, population)
-    return routes
+        routes.append(_table(flows, rates, objects([None] * len(rates))))
+    notes += _too_many_commuters(drawn, population)
+    return routes + fixed
+
+
+def _table(flows: Flows, rates: np.ndarray, commuters: np.ndarray) -> RouteTable:
+    columns = flows.origin, flows.destination, rates, flows.back, flows.states, commuters
+    return RouteTable(flows.source, *(column.tolist() for column in (*columns, flows.lines)))
+
+
+def _fixed_routes(flows: Flows, notes: list[str]) -> RouteTable:
+    """Return routes on which each commuter is away for `share_of_day`, or has the table's rate."""
+    rates, amount = flows.each, flows.amount.astype(float)
+    if flows.section.share_of_day is not None:
+        with at("tables.routes"):
+            if (share := setting(flows.section, "share_of_day", 1)) == 1:
+                raise ScenarioError("share_of_day: commuters would never be home. Use less than 1.")
+        rates = flows.back.astype(float) * share / (1 - share)
+    limits.require(amount.sum(), limits.PEOPLE, "commuters", "Use fewer.")
+    people = apportion(amount, np.unique(flows.origin, return_inverse=True)[1])
+    if (people != amount).any():
+        notes.append(f"{Path(flows.source).name}: rounded the commuters to whole people.")
+    return _table(flows.rows(people > 0), rates[people > 0], people[people > 0])
+
+
+def _commuters_by_city(tables: Sequence[RouteTable]) -> dict[str, float]:
+    """Add up each city's fixed commuters. Routes with the same ends have the same people."""
+    counts: dict[tuple[str, str], float] = {}
+    for table in tables:
+        rows = zip(table.origin, table.destination, table.commuters, strict=True)
+        counts |= {(home, work): count for home, work, count in rows if count}
+    totals: dict[str, float] = defaultdict(float)
+    for (home, _), count in counts.items():
+        totals[home] += count
+    return totals
 
 
 def _too_many_commuters(tables: Sequence[Flows], population: Callable[[str], float]) -> list[str]:
