@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
 from abm.scenario import interventions, planning, rates, schema, sections, slips, usage
-from abm.scenario.contacts import Layers
 from abm.scenario.commuters import lost_to_scale, with_commuters
+from abm.scenario.contacts import Layers
 from abm.scenario.disease import Disease
 from abm.scenario.initial import age_shares, initial_counts, start_rows
 from abm.scenario.mixing import Mixing

@@ -34,12 +34,14 @@ def single_cases(scenario: Scenario) -> pd.DataFrame:
     strata = scenario.strata
     first = [scenario.disease.span(state)[0] for state in scenario.infected]
     seeds = np.flatnonzero(
-        (strata.residence == strata.location)
+        (strata.share > 0)
         & np.isin(strata.compartment, first)
         & (strata.people | (strata.age == 0))
     )
     table = pd.DataFrame(index=pd.Index(seeds))
     table["city"] = np.array(scenario.cities)[strata.location[seeds]]
+    if strata.has_commuters:
+        table["commutes_to"] = [*map(strata.commutes_to, seeds)]
     if scenario.ages:
         table["age"] = np.array(scenario.ages)[strata.age[seeds]]
     table["state"] = np.array(scenario.states)[strata.state[seeds]]

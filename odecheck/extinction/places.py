@@ -17,13 +17,8 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     """Return the chance that one newly infected resident, at home, starts a major outbreak.
 
     The case is in the first state that infection leads to, which `attrs["state"]` names, and its
-<<<<<<< HEAD
     age is that of a resident taken at random. Interventions are left out, with a note. A
     scenario with constant rates that starts far from its DFE is taken as it starts.
-=======
-    age and commute are those of a resident taken at random. Interventions are left out, with a
-    note.
->>>>>>> a482422 (Add fixed commuters to routes, tables and graphs)
     """
     scenario = source if isinstance(source, Scenario) else source.scenario
     strata, disease, notes = scenario.strata, scenario.disease, []
@@ -55,7 +50,6 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     group = strata.residence * ages + strata.age
     people = np.bincount(group, scenario.initial * strata.living, cities * ages).reshape(-1, ages)
     people[~people.any(axis=1)] = 1
-<<<<<<< HEAD
     chances = source.outbreak[seeds]
     if isinstance(source, ChangingBranching):
         size, position = major_size(scenario), np.cumsum(strata.infected)[seeds] - 1
@@ -67,12 +61,9 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
             notes.append(
                 f"Outbreaks can be large and still end, so it is that of {size:,.0f} infections."
             )
-    chance = np.average(chances, axis=1, weights=people)
-=======
     home = strata.pair_residence[pairs]
-    chance = np.average(source.outbreak[seeds], axis=1, weights=people[home])
+    chance = np.average(chances, axis=1, weights=people[home])
     chance = np.bincount(home, chance * strata.pair_share[pairs])
->>>>>>> a482422 (Add fixed commuters to routes, tables and graphs)
     found = pd.Series(chance, pd.Index(scenario.cities, name="city"), name="outbreak")
     found.attrs["state"] = scenario.states[strata.state[seeds[0, 0]]]
     if not (scenario.timed and chance.any()):  # the periodic R0 takes a while

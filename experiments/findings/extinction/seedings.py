@@ -31,7 +31,8 @@ def seedings(
     initial = scenario.initial * strata.infected
     starts = {INITIAL: process.seeded()} if initial.any() else {}
     for row in ranking.head(SEEDINGS).to_dict("records"):
-        stratum = strata.find(row["state"], row["city"], age=row.get("age"))
+        who = {key: row[key] for key in ("age", "commutes_to") if key in row}
+        stratum = strata.find(row["state"], row["city"], **who)
         cases = 1 * (np.arange(strata.size) == stratum)
         if (row[by] > 0 or not starts) and not np.array_equal(cases, initial):
             starts[f"one {strata.describe(stratum)}"] = process.seeded(cases)
