@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import networkx as nx
@@ -84,6 +85,10 @@ def read_graph(
         *names_in([data, city, table.rate, table.back]),
     }
     known.update(data["parameters"] if isinstance(data.get("parameters"), dict) else ())
+    if "ages" in data and any(
+        not isinstance(n.get("shares", ""), str | Real) for n in nodes.values()
+    ):
+        known.add("shares")
     while (
         more := {*names_in([v for n in nodes.values() for k, v in n.items() if k in known])} - known
     ):

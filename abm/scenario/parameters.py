@@ -18,6 +18,7 @@ from abm.scenario.parser import Names, check_name, check_size, parse
 
 AXES: tuple[str, ...] = get_args(schema.Axis)
 AGEING = "(ageing)"  # the rate of leaving each age group; no user's name has brackets
+SHARE = "(share)"  # each age group's share of a city at the start
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class Parameters:
         self,
         document: schema.Document,
         series: Mapping[str, ex.Series],
+        shares: np.ndarray,
         contacts: Callable[[Names], Sequence[Expression]] = lambda names: names.contacts,
     ) -> None:
         self.cities = tuple(document.cities)
@@ -106,12 +108,16 @@ class Parameters:
         self._set.update(name for item in document.interventions for name in item.set)
         self._products: set[str] = set()
         self._axes: dict[str, frozenset[str]] = {AGEING: frozenset({"age"})}
+        self._axes[SHARE] = frozenset({"city", "age"})
         for name in self._order:
             with at(f"parameters.{name}"):
                 self._note_written_out(name)
                 self._note_axes(name)
         widths = document.ages.widths if document.ages else None
-        self._ageing = np.append(1 / np.array(widths or []), 0.0).reshape(1, 1, 1, -1, 1)
+        ageing = np.append(1 / np.array(widths or []), 0.0).reshape(1, 1, 1, -1, 1)
+        self._built_in = {AGEING: ageing}
+        if any(isinstance(n, dict) for c in document.cities.values() for n in c.initial.values()):
+            self._built_in[SHARE] = shares[:, None, None, :, None]
 
     def rate(self, text: str | float, names: Names | None = None) -> Expression:
         """Parse a rate, with the parameters that change during a run written out."""
@@ -123,7 +129,22 @@ class Parameters:
 
     def constant(self, text: str | float, allowed: Iterable[str] = ("city",)) -> Expression:
         """Parse an expression that must be fixed in time and vary only along `allowed` axes."""
-        node = self.rate(text)
+        return self._constant(self.rate(text), text, allowed)
+
+    def initial_count(self, text: str, by_age: bool) -> Expression:
+        """Parse an initial count. One of an age group may use its parameters and its `share`."""
+        names = self.names
+        if not by_age or "share" in (*names.parameters, *names.states, *names.series):
+            return self.constant(text, ("city", "age") if by_age else ("city",))
+        node = self.rate(text, replace(names, parameters=[*names.parameters, "share"]))
+
+        def meant(part: Expression) -> Expression:
+            named = isinstance(part, ex.Parameter) and part.name == "share"
+            return replace(part, name=SHARE) if isinstance(part, ex.Parameter) and named else part
+
+        return self._constant(ex.rewrite(node, meant), text, ("city", "age"))
+
+    def _constant(self, node: Expression, text: str | float, allowed: Iterable[str]) -> Expression:
         if _needs_a_person(node):
             raise ScenarioError(
                 f"{quoted(text)} counts people or uses home. or other., which only a rate can. "
@@ -155,7 +176,7 @@ class Parameters:
 
     def resolve(self, overrides: Sequence[Override] = ()) -> Values:
         """Work out every value, applying `overrides` in order before what depends on them."""
-        values = Values({AGEING: self._ageing})
+        values = Values(self._built_in)
         for name in self._order:
             value, offset = self._value(name, values)
             for override in overrides:

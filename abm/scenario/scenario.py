@@ -18,7 +18,7 @@ from abm.scenario import interventions, planning, rates, schema, sections, slips
 from abm.scenario.commuters import lost_to_scale, with_commuters
 from abm.scenario.contacts import Layers
 from abm.scenario.disease import Disease
-from abm.scenario.initial import age_shares, initial_counts, start_rows
+from abm.scenario.initial import Initial, age_shares, start_rows
 from abm.scenario.mixing import Mixing
 from abm.scenario.parameters import Override, Parameters, Values
 from abm.scenario.routes import Routes, RouteTable
@@ -76,10 +76,13 @@ class Scenario:
         self.ages = tuple(ages.groups) if ages else ()
         self.layers = Layers(ages)
         series = {
-            name: sections.read_series(name, section, document.disease.states)
+            name: sections.read_series(name, section, document)
             for name, section in document.series.items()
         }
-        self.parameters = parameters = Parameters(document, series, self.layers.weights)
+        self.age_shares = age_shares(document)
+        self.parameters = parameters = Parameters(
+            document, series, self.age_shares, self.layers.weights
+        )
         self.disease = Disease(document.disease, parameters, bool(ages and ages.widths))
         self.states, self.infected = self.disease.states, self.disease.infected
         self.transitions = tuple(transition.name for transition in self.disease.transitions)
@@ -93,12 +96,11 @@ class Scenario:
         )
         self.strata = Strata(self.cities, self.ages, self.disease, routes, population)
         self.journeys = routes.journeys(parameters, self.strata.pair_share)
-        counts = initial_counts(document, parameters, self.values, self.strata)
+        self.written_initial = Initial(document, parameters, self.strata, self.age_shares)
+        counts = self.written_initial.counts(self.values)
         self.initial = with_commuters(counts, document, self.strata)
         self.initial.flags.writeable = False
         self.listed_start = bool(document.start)
-        self.written_initial = tuple(city.initial for city in document.cities.values())
-        self.age_shares = age_shares(document, self.strata)
         if self.layers:
             self._data["ages"]["contacts"] = self.layers.settle(parameters, self._people_by_age())
         reader = planning.Reader(parameters, self.values, self.strata, self.initial, document)
@@ -129,9 +131,7 @@ class Scenario:
             yield self.routes.place(journey.route[0]), journey.rate, journey.source
 
     def _initial_formulas(self) -> list[ex.Expression]:
-        cities = self._data["cities"].values()
-        texts = {text for city in cities for text in city.get("initial", {}).values()}
-        return [self.parameters.constant(text) for text in texts if isinstance(text, str)]
+        return list(self.written_initial.formulas.values())
 
     def _rate_formulas(self) -> list[ex.Expression]:
         return [rate for _, rate, _ in self._rates()] + self.mixing.expressions
@@ -160,6 +160,7 @@ class Scenario:
             *slips.missing_keys(self.disease, self.values),
             *slips.series_outside(self._rate_formulas() + self._planned, self.duration),
             *slips.vectors_in_population(self.disease, self._data["cities"]),
+            *self.written_initial.placed(self.initial),
             *self._given_notes,
             *self.layers.notes(self._rate_formulas(), self._people_by_age()),
             *self._unused,
@@ -315,12 +316,18 @@ class Scenario:
     def locate(self, key: str) -> tuple[str, int | None]:
         """Split `NAME` or `CITY.NAME` into the name and the city's position."""
         names = [*self.parameters.names.parameters, *(f"initial.{s}" for s in self.states)]
+        if "initial." in key:
+            names += [f"initial.{state}.{age}" for state in self.states for age in self.ages]
         if key in names:
             return key, None
         for name in sorted(names, key=len, reverse=True):
             if key.endswith(f".{name}") and (city := key.removesuffix(f".{name}")) in self.cities:
                 return name, self.cities.index(city)
         city, dot, name = key.rpartition(".")
+        if (cut := key.find("initial.")) >= 0 and key[cut:].count(".") > 1:
+            city, name = key[:cut].removesuffix("."), key[cut:]
+            with at(f"{self.source}: {key}"):
+                self.written_initial.cell(*name.split(".", 2)[1:])
         with at(self.source):
             if dot and name in names:
                 raise unknown("city", city, self.cities)
@@ -372,7 +379,8 @@ class Scenario:
 
         Args:
             values: Numbers or expressions by name. A bare name sets the value in every city;
-                `CITY.NAME` sets it in one, and wins.
+                `CITY.NAME` sets it in one, and wins. `initial.STATE.GROUP` sets the count of one
+                age group, in place of any count of that state that has no age.
 
         Returns:
             A new scenario, in which derived parameters and initial counts follow.
@@ -387,7 +395,11 @@ class Scenario:
         changes = [(*self.locate(key), schema.plain(value)) for key, value in values.items()]
         if unset := [name for name, _, value in changes if value is None]:
             raise ScenarioError(f"{self.source}: {unset[0]} cannot be None. Give it a number.")
-        for name, city, value in sorted(changes, key=lambda change: change[1] is not None):
+        totals = {(name, city) for name, city, value in changes if value != 0}
+        for name, city, _ in changes:
+            if name.count(".") > 1 and (total := ".".join(name.split(".")[:2]), city) in totals:
+                raise ScenarioError(f"{self.source}: {name} would replace {total}. Set only one.")
+        for name, city, value in sorted(changes, key=lambda c: (c[1] is not None, "." in c[0][8:])):
             people = name == "population" or name.startswith("initial.")
             if people and "start" in data:
                 raise ScenarioError(
@@ -396,7 +408,10 @@ class Scenario:
                 )
             for table in cities if city is None else [cities[city]]:
                 if name.startswith("initial."):
-                    table.setdefault("initial", {})[name.removeprefix("initial.")] = value
+                    state, _, age = name.removeprefix("initial.").partition(".")
+                    old = (initial := table.get("initial", {})).get(state)
+                    new = {**(old if isinstance(old, dict) else {}), age: value} if age else value
+                    table["initial"] = {**initial, state: new}
                 elif people or city is not None:
                     table[name] = value
                 else:

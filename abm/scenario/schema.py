@@ -51,8 +51,31 @@ def _invertible(value: float) -> float:
     return value
 
 
+def _year(value: Any) -> Any:
+    if not (isinstance(value, int | float) and 1000 <= value < 3000):
+        raise ValueError("write the calendar year of time 0, such as 1950 or 1950.5")
+    return value
+
+
 def _definition(value: Any) -> Any:
     return value if isinstance(value, Mapping) else _formula(value)
+
+
+def _count(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {age: _formula(count) for age, count in value.items()}
+    if isinstance(value, list):
+        raise ValueError("write a number, or counts by age such as { child = 1 }")
+    return _formula(value)
+
+
+def _shares(value: Any) -> Any:
+    if not isinstance(value, Mapping | list):
+        return _formula(value)
+    for share in value.values() if isinstance(value, Mapping) else value:
+        if _number(share) < 0:
+            raise ValueError(f"write 0 or more in place of {share:g}")
+    return value
 
 
 Real = Annotated[float, BeforeValidator(_number)]
@@ -60,6 +83,7 @@ Positive = Annotated[Real, Field(gt=0), AfterValidator(_invertible)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_number), Field(ge=1)]
 Formula = Annotated[Any, BeforeValidator(_formula)]
+Year = Annotated[float, BeforeValidator(_year)]
 Condition = Annotated[str, BeforeValidator(_condition)]
 Axis = Literal["city", "home", "other", "age", "other_age"]
 
@@ -96,14 +120,16 @@ class City(Section):
     __pydantic_extra__: dict[str, Formula] = Field(init=False)
 
     population: Formula
-    initial: dict[str, Formula] = {}
+    initial: dict[str, Annotated[Any, BeforeValidator(_count)]] = {}
+    shares: Annotated[Any, BeforeValidator(_shares)] = None  # by age, or else a parameter
     lat: Annotated[Real, Field(ge=-90, le=90)] | None = None
     lon: Annotated[Real, Field(ge=-360, le=360)] | None = None
 
     @property
     def own(self) -> dict[str, Any]:
         """The city's own parameter values, its population among them."""
-        return {"population": self.population, **(self.model_extra or {})}
+        named = {"shares": self.shares} if isinstance(self.shares, str | int | float) else {}
+        return {"population": self.population, **(self.model_extra or {}), **named}
 
 
 class Route(Section):
@@ -150,6 +176,7 @@ class Series(Section):
     values: list[Real]
     interpolation: Literal["step", "linear"] = "step"
     period: Positive | None = None
+    start: Year | None = None
 
 
 class Intervention(Section):

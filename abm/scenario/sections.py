@@ -11,6 +11,7 @@ from abm.scenario import expression as ex
 from abm.scenario import schema
 from abm.scenario.parameters import Parameters, Values
 from abm.scenario.parser import check_name
+from abm.tables.dates import days_in
 
 
 def check_ages(ages: schema.Ages) -> None:
@@ -24,19 +25,31 @@ def check_ages(ages: schema.Ages) -> None:
         raise ScenarioError(f"ages.widths: give {count - 1} numbers; the last group has no end.")
 
 
-def read_series(name: str, section: schema.Series, states: list[str]) -> ex.Series:
+def since(start: float, years: np.ndarray, unit: str) -> np.ndarray:
+    """Turn calendar years into times, where time 0 is the year `start`."""
+    if len(wrong := years[(years < 1000) | (years >= 3000)]):
+        raise ScenarioError(
+            f"with start = {start:g} the times are calendar years, and {wrong[0]:g} is not one. "
+            "Write years in full, or remove `start`."
+        )
+    return (years - start) * (days_in("year") / days_in(unit))
+
+
+def read_series(name: str, section: schema.Series, document: schema.Document) -> ex.Series:
     """Check a `[series.NAME]` table. A periodic one gains points at both ends of its period."""
     times, values, period = list(section.times), list(section.values), section.period
     linear = section.interpolation == "linear"
     with at(f"series.{name}"):
         check_name(name)
-        if name in states:
+        if name in document.disease.states:
             raise ScenarioError(f"{name!r} also names a state. Rename one.")
         if name == "mobility":
             raise ScenarioError(
                 "this is the name of a built-in parameter. Rename the series, and write "
                 'mobility = "NEW_NAME" in [parameters].'
             )
+        if section.start:
+            times = since(section.start, np.array(times), document.time_unit).tolist()
         if len(values) != len(times):
             raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
         if any(later <= earlier for earlier, later in itertools.pairwise(times)):

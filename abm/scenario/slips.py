@@ -87,8 +87,8 @@ def series_outside(rates: Iterable[ex.Expression], duration: float) -> Iterator[
             yield Slip(
                 f"The series {name!r} lies outside the run: its times are {first:g} to {last:g} "
                 f"and the run's are 0 to {duration:g}, so its {'first' if first > 0 else 'last'} "
-                "value is used throughout. Count its times from the start of the run or, for dates "
-                "in a file, give the date of time 0 as `start`."
+                "value is used throughout. Count its times from the start of the run or, for "
+                "calendar years or dates, say when time 0 is, as in `start = 1950`."
             )
 
 

@@ -93,7 +93,7 @@ def make_design(vary: Mapping[str, Values], kind: str, samples: int | None, seed
 def counts_people(name: str) -> bool:
     """Whether `name` is a population or an initial count, which must be whole."""
     parts = name.split(".")
-    return parts[-1] == "population" or parts[-2:-1] == ["initial"]
+    return parts[-1] == "population" or "initial" in parts[:-1]
 
 
 def _require_points(count: float) -> None:

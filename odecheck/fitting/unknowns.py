@@ -7,6 +7,7 @@ from scipy.stats import qmc
 
 from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
+from abm.scenario.initial import ANY_AGE
 from odecheck.parametric.variation import Variation
 
 _INITIAL = "initial."
@@ -52,8 +53,9 @@ class Unknowns:
                 for bound in (low, high if high < np.inf else low + 1):
                     scenario.with_values({key: round(bound)})
             if name.startswith(_INITIAL):
-                state = scenario.states.index(name.removeprefix(_INITIAL))
-                values = scenario.strata.by_residence(scenario.initial)[:, state] / scenario.scale
+                state, age = scenario.written_initial.cell(*name.split(".", 2)[1:])
+                counts = scenario.initial * ((scenario.strata.age == age) | (age == ANY_AGE))
+                values = scenario.strata.by_residence(counts)[:, state] / scenario.scale
             elif name not in scenario.used:
                 raise ScenarioError("it has no effect in this scenario. Fit another parameter.")
             elif name in scenario.parameters.written_out or scenario.values[name][0].size > 1:

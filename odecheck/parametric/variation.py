@@ -10,6 +10,7 @@ from abm import Scenario, ScenarioError
 from abm.errors import at, quoted
 from abm.scenario import expression as ex
 from abm.scenario.commuters import with_mean_commuters
+from abm.scenario.initial import ANY_AGE
 from abm.scenario.parameters import Override, Values
 from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import without_tallies
@@ -62,7 +63,6 @@ class Variation:
     ) -> None:
         self.scenario, self._whole = scenario, whole
         self.field = without_tallies(field or MeanField(scenario))
-        self._first = scenario.states.index(scenario.disease.living[0])
         self._located = {key: scenario.locate(key) for key in keys}
         names = {name for name, _ in self._located.values()}
         people = {name for name in names if name == "population" or name.startswith("initial.")}
@@ -84,28 +84,13 @@ class Variation:
         self.moves_start = bool(names & starting) and not scenario.listed_start
 
     @cached_property
-    def _formulas(self) -> dict[ex.Expression, list[tuple[int, int]]]:
-        """The cities and states whose initial count is each expression."""
-        scenario, cells = self.scenario, dict[Any, list[tuple[int, int]]]()
-        for city, counts in enumerate(scenario.written_initial):
-            for state, text in counts.items():
-                cells.setdefault(text, []).append((city, scenario.states.index(state)))
-        formulas: dict[ex.Expression, list[tuple[int, int]]] = {}
-        for text, places in cells.items():
-            formulas.setdefault(scenario.parameters.constant(text), []).extend(places)
-        return formulas
-
-    @cached_property
-    def _sets_first(self) -> np.ndarray:
-        """Whether, in each city, the changes give the first state a count and not the rest."""
-        found = np.zeros(len(self.scenario.cities), dtype=bool)
-        for node, cells in self._formulas.items():
-            if ex.parameter_names(node) & self._affected:
-                found[[city for city, state in cells if state == self._first]] = True
-        for name, city in self._located.values():
-            if name == f"initial.{self.scenario.states[self._first]}":
-                found[slice(None) if city is None else city] = True
-        return found
+    def _formulas(self) -> dict[ex.Expression, np.ndarray]:
+        """The cities, states and ages, as three rows, whose initial count is each expression."""
+        initial, cells = self.scenario.written_initial, dict[ex.Expression, list[Any]]()
+        for city, counts in enumerate(initial.written):
+            for (state, age), text in counts.items():
+                cells.setdefault(initial.formula(text, age), []).append((city, state, age))
+        return {node: np.transpose(places) for node, places in cells.items()}
 
     @cached_property
     def moves_dfe(self) -> bool:
@@ -160,43 +145,62 @@ class Variation:
             return self.scenario.initial.astype(float)
         return self._checked(self._start(self.values(changes), changes))
 
+    def _written(self, values: Values, changes: Changes) -> tuple[np.ndarray, ...]:
+        """Return the counts [..., city, state, age], which are given, and which have changed.
+
+        The last age is `ANY_AGE`.
+        """
+        scenario = self.scenario
+        shape = (len(scenario.cities), len(scenario.states), scenario.strata.shape[1] + 1)
+        table = np.zeros(np.broadcast_shapes(*map(np.shape, changes.values())) + shape)
+        given, changed = np.zeros((2, *shape), dtype=bool)
+        for node, (city, state, age) in self._formulas.items():
+            table[..., city, state, age] = values.evaluate(node, city=city, age=age)
+            given[city, state, age] = True
+            changed[city, state, age] = bool(ex.parameter_names(node) & self._affected)
+        located = [(*self._located[key], key) for key in changes]
+        for name, row, key in sorted(located, key=lambda c: (c[1] is not None, c[0].count("."))):
+            if name.startswith("initial."):
+                state, age = scenario.written_initial.cell(*name.split(".", 2)[1:])
+                rows = slice(None) if row is None else slice(row, row + 1)
+                replaced = slice(None) if age == ANY_AGE else ANY_AGE
+                table[..., rows, state, replaced] = given[rows, state, replaced] = False
+                table[..., rows, state, age] = np.expand_dims(changes[key], -1)
+                given[rows, state, age] = changed[rows, state, age] = True
+        return table, given, changed & given
+
     def _start(self, values: Values, changes: Changes) -> np.ndarray:
         scenario, strata = self.scenario, self.scenario.strata
-        batch = np.broadcast_shapes(*map(np.shape, changes.values()))
-        cities = np.arange(len(scenario.cities))
-        table = np.zeros((*batch, len(cities), len(scenario.states)))
-        for node, cells in self._formulas.items():
-            city, state = np.transpose(cells)
-            table[..., city, state] = values.evaluate(node, city=city)
-        for key in sorted(changes, key=lambda key: self._located[key][1] is not None):
-            name, row = self._located[key]
-            if name.startswith("initial."):
-                column = scenario.states.index(name.removeprefix("initial."))
-                table[..., cities if row is None else [row], column] = np.expand_dims(
-                    changes[key], -1
-                )
+        initial, cities = scenario.written_initial, np.arange(len(scenario.cities))
+        table, given, changed = self._written(values, changes)
         population = values.evaluate(ex.Parameter("population"), city=cities)
         if self._whole:
             table, population = np.floor(table + 0.5), np.floor(population + 0.5)
-        first, others = self._first, np.isin(scenario.states, scenario.disease.people)
+        first, others = initial.first, initial.people.copy()
         others[first] = False
-        rest = population - table[..., others].sum(axis=-1)
-        if (
-            unmet := self._sets_first & (abs(table[..., first] - rest) > len(scenario.states))
-        ).any():
+        taken = table[..., others, :].sum(axis=-2)
+        room = population[..., None] * initial.shares - taken[..., :ANY_AGE]
+        free = room * ~given[:, first, :ANY_AGE]
+        left = free.sum(axis=-1, keepdims=True)
+        rest = np.concatenate([room - free, left - taken[..., ANY_AGE:]], axis=-1)
+        unmet = changed[:, first] & (abs(table[..., first, :] - rest) > len(scenario.states))
+        if unmet.any():
             raise ScenarioError(
                 f"{scenario.source}: the initial counts of "
-                f"{scenario.cities[np.nonzero(unmet)[-1][0]]!r} do not add up to its population. "
+                f"{scenario.cities[np.nonzero(unmet)[-2][0]]!r} do not add up to its population. "
                 "Vary the population or another state, and let "
                 f"{scenario.states[first]} take the rest."
             )
-        table[..., first] = rest
-        counts = np.zeros((*batch, *strata.shape))
+        table[..., first, :] = rest
+        # Counts with no age share what the others leave of each group.
+        by_age = given[..., :ANY_AGE].any(axis=(1, 2))[:, None] & (left > 0)
+        shares = np.divide(free, left, out=initial.shares + 0 * free, where=by_age)
+        table[..., first, :ANY_AGE] += np.where(left > 0, 0.0, free - left * shares)
+        people = table[..., :ANY_AGE] + table[..., ANY_AGE:] * initial.split(shares)
+        counts = np.zeros((*table.shape[:-3], *strata.shape))
         stages = [scenario.disease.span(state)[0] for state in scenario.states]
-        counts[..., : len(cities), :, stages] = (
-            table[..., None, :] * scenario.age_shares.T * scenario.scale
-        )
-        counts = counts.reshape(*batch, strata.size)
+        counts[..., : len(cities), :, stages] = people.swapaxes(-1, -2) * scenario.scale
+        counts = counts.reshape(*table.shape[:-3], strata.size)
         return with_mean_commuters(counts, scenario.initial, scenario.scale, strata)
 
     def _checked(self, counts: np.ndarray) -> np.ndarray:

@@ -79,9 +79,10 @@ def match_columns(table: Table, section: keys.File, synonyms: Synonyms) -> dict[
 def require_column(table: Table, found: Mapping[str, str], key: str) -> None:
     """Refuse a table that has no column for `key`."""
     if key not in found:
+        written = f'"{key}"' if "." in key else key
         raise ScenarioError(
             f"{table.source}: there is no column {key!r} among {quoted(table.columns, 300)}. "
-            f'Rename one, or say which it is with columns = {{ {key} = "..." }}.'
+            f'Rename one, or say which it is with columns = {{ {written} = "..." }}.'
         )
 
 

@@ -14,6 +14,7 @@ from abm.scenario.tabulated import keys, travel
 from abm.scenario.tabulated.columns import Folder
 from abm.scenario.tabulated.contacts import contact_files, read_contacts
 from abm.scenario.tabulated.flows import Flows, read_flows
+from abm.scenario.tabulated.joining import read_cities
 from abm.scenario.tabulated.models import modelled_flows
 from abm.scenario.tabulated.series import read_series
 
@@ -55,8 +56,8 @@ def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
 def files_in(data: Mapping[str, Any]) -> list[str]:
     """Return the paths that a scenario refers to, as they are written."""
     sources = _sources(data)
-    sections = [sources.tables.cities, *sources.tables.routes, *sources.series.values()]
-    files = [section.file for section in sections if section and section.file]
+    sections = [*sources.tables.cities, *sources.tables.routes, *sources.series.values()]
+    files = [section.file for section in sections if section.file]
     return list(dict.fromkeys(files + contact_files(_table(data, "ages"))))
 
 
@@ -88,20 +89,21 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
     with at("tables.routes"):
         published = [read_flows(folder, section) for section in tables.routes if not section.model]
     places: dict[str, city_tables.City] = {}
-    renamed = city_tables.new_names(tables)
+    renamed, unlisted = city_tables.new_names(tables), set[str]()
     if tables.cities:
         with at("tables.cities"):
-            places, expansion.places = city_tables.read_cities(
+            places, expansion.places, unlisted = read_cities(
                 folder,
                 tables.cities,
-                document.disease.states,
-                _parameters(data, published),
+                document,
+                _parameters(data, tables, published),
                 renamed.keys() | entries.keys(),
+                tables.drop,
             )
-    _check_members(renamed, places.keys() | entries.keys(), published)
+    _check_members(renamed, places.keys() | entries.keys() | unlisted, published)
     later = tables.merge.keys() if tables.cities else ()
     city_tables.override(places, {k: v for k, v in entries.items() if k not in later})
-    cities = city_tables.regroup(places, renamed, folder.notes)
+    cities = city_tables.regroup(places, renamed, document.ages, folder.notes)
     population = city_tables.population_of
     totals = {name: population(name, cities[name]) for name in tables.merge if name in cities}
     city_tables.override(cities, {k: v for k, v in entries.items() if k in later})
@@ -129,13 +131,12 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
         )
 
 
-def _parameters(data: Mapping[str, Any], published: list[Flows]) -> set[str]:
+def _parameters(data: Mapping[str, Any], tables: keys.Tables, published: list[Flows]) -> set[str]:
     """Return the names that a column of the cities' table could give a value."""
-    tables = data["tables"]
     written: list[Any] = [
         {key: data[key] for key in data if key not in ("tables", "cities", "parameters")}
     ]
-    written += [*_table(data, "cities").values(), _table(_table(tables, "cities"), "defaults")]
+    written += [*_table(data, "cities").values(), *(own.defaults for own in tables.cities)]
     texts = [*_table(data, "parameters").values(), _table(data, "ages").get("contacts")]
     for flows in published:
         texts += {cell for cell in (*flows.amount, *flows.back) if isinstance(cell, str)}

@@ -4,15 +4,23 @@ import datetime
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, TypeAdapter, model_validator
 
-from abm.scenario.schema import Formula, NotNegative, Real, Section, Whole
+from abm.scenario.schema import Formula, NotNegative, Real, Section, Whole, Year
 
 Kind = Literal["rate", "trips", "commuters", "away"]
 
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
+
+
+def _start(value: Any) -> Any:
+    try:
+        kind: Any = Year if isinstance(value, int | float) else datetime.date
+        return TypeAdapter(kind).validate_python(value)
+    except ValueError:
+        raise ValueError("write the date of time 0, as 2024-01-31, or its year, as 1950") from None
 
 
 class File(Section):
@@ -61,7 +69,7 @@ class Travel(File):
 class Tables(Section):
     """`[tables]`."""
 
-    cities: Cities | None = None
+    cities: Annotated[list[Cities], BeforeValidator(_listed)] = []
     routes: Annotated[list[Travel], BeforeValidator(_listed)] = []
     merge: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
     drop: list[str] = []
@@ -70,7 +78,7 @@ class Tables(Section):
 class SeriesFile(File):
     """`[series.NAME]` with a `file`."""
 
-    start: datetime.date | None = None
+    start: Annotated[Any, BeforeValidator(_start)] = None
     day_first: bool | None = None
     interpolation: Any = None
     period: Any = None
