@@ -233,6 +233,11 @@ class Search:
         self.bistable = bool(free) and self.r0 < 1 and any(state.stable for state in endemic)
         if self._deserted and not endemic:
             self.notes.append("No state is endemic, as the infection wipes out the population.")
+        elif self.r0 > 1.001 and not endemic and any(not state.continuum for state in free):
+            self.notes.append(
+                "R0 is above 1, yet no endemic state was found. Solve the ODE to see whether one "
+                "is missing, or the infection wipes out the population."
+            )
         apart = [state.stable for state in free + endemic if not state.continuum]
         if apart.count(True) > apart.count(False) + 1:
             self.notes.append(

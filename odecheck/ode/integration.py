@@ -411,10 +411,16 @@ class SparseBDF(BDF):
         return 1.0
 
     def _factorise(self, minus_c: float) -> float:
-        """Keep the last factors while the step is near theirs: Newton's method still converges."""
+        """Keep the last factors while the step is near theirs: Newton's method still converges.
+
+        Where rounding leaves no factors, it goes without slopes, and so with short steps.
+        """
         if not 0.8 < -minus_c / self._factorised < 1.25:
             self._factorised = -minus_c
-            self._factors = self._strata.solver(-1 / minus_c, self._factors)
+            try:
+                self._factors = self._strata.solver(-1 / minus_c, self._factors)
+            except np.linalg.LinAlgError:
+                self._factors = Factors(sparse.eye_array(self._strata.shape[0]) / -minus_c)
         return self._factorised
 
     def _solve(self, c: float, right: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Which strata can hold people: ever, and at an endemic equilibrium."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import numpy as np
@@ -33,10 +33,16 @@ class Support:
     def _probe(self, filled: np.ndarray) -> np.ndarray:
         """Return counts of no special kind in the `filled` strata."""
         strata = self._strata
-        people = np.maximum(np.bincount(strata.residence, self._start), 1.0)
-        places = np.maximum(np.bincount(strata.residence, filled), 1.0)
+        kind = strata.species * len(strata.cities) + strata.residence
+        people = np.maximum(np.bincount(kind, self._start), 1.0)
+        places = np.maximum(np.bincount(kind, filled), 1.0)
         uneven = np.random.default_rng(0).uniform(0.5, 1.0, strata.size)
-        return filled * uneven * (people / places)[strata.residence]
+        return filled * uneven * (people / places)[kind]
+
+    def _active(self, rates: Callable[[np.ndarray], np.ndarray], filled: np.ndarray) -> np.ndarray:
+        """Return which `rates` can be above 0. Some are off in a crowd, as logistic births are."""
+        probe = self._probe(filled)
+        return np.nan_to_num([rates(size * probe) for size in (1, 1e-3)]).any(axis=0)
 
     def _reach(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the strata reached and the flows in use, with cases in the mask `cases` only."""
@@ -44,8 +50,8 @@ class Support:
         allowed = np.append(cases | ~self._infected, True)
         while True:
             settled = np.isin(strata.location, strata.location[filled])
-            rates = field.rates(self._probe(filled | (cases & settled)))
-            used = (np.nan_to_num(rates) != 0) & allowed[field.source] & allowed[field.target]
+            used = self._active(field.rates, filled | (cases & settled))
+            used &= allowed[field.source] & allowed[field.target]
             source, target = field.source[used], field.target[used]
             inner = (source >= 0) & (target >= 0)
             seeds = filled | fed_by_births(source, target, strata.size)
@@ -83,9 +89,9 @@ class Support:
         """Add the cases that these give rise to together, such as people with two strains."""
         field = self._field
         while True:
-            flows = field.flows(self._probe(self.possible & (cases | ~self._infected)))
+            used = self._active(field.flows, self.possible & (cases | ~self._infected))
             wider = cases.copy()
-            wider[field.target[(np.nan_to_num(flows) != 0) & (field.target >= 0)]] = True
+            wider[field.target[used & (field.target >= 0)]] = True
             if ((wider := wider & self._infected & self.possible) == cases).all():
                 return cases
             cases = wider
@@ -125,7 +131,7 @@ class Support:
         born &= np.isin(kind, kind[filled])
         while (born & ~filled).any():
             wider = np.append(filled, False)
-            wider[field.target[np.nan_to_num(field.flows(self._probe(filled))) != 0]] = True
+            wider[field.target[self._active(field.flows, filled)]] = True
             if ((wider := wider[:-1] & kept) == filled).all():
                 break
             filled = wider

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 SLOW = pytest.mark.slow
 QUICK = (0, 1, 2, 3, 211)  # in the last, the people die out and the rate of bites has no bound
+HARD = (314, 435, 963, 968, 1094)  # each of these has shown a fault
 
 
 def built(keys):
@@ -109,10 +110,11 @@ def the_final_size_is_where_a_long_solution_ends(keys, _):
     end = whole.until * (1 if DIES_OUT in whole.notes else 2) if whole else 4000
     try:
         long = odecheck.solve(scenario, [end / 2, end])
-    except abm.ScenarioError as error:  # the people of a city die out, and Iv / N has no bound
+    except abm.ScenarioError as error:  # a city or an age group empties, and I / N has no bound
         time = float(re.search(r"past t = (\S+)\. .*without bound", str(error))[1])
-        people = odecheck.solve(scenario, 0.9 * time).by_stratum[0] * scenario.strata.living
-        assert np.bincount(scenario.strata.location, people).min() < 1
+        strata = scenario.strata
+        people = odecheck.solve(scenario, 0.9 * time).by_stratum[0] * strata.living
+        assert np.bincount(strata.location * strata.shape[1] + strata.age, people).min() < 1
         return
     half, total = long.infections.sum(axis=1)
     if whole:
@@ -150,7 +152,8 @@ FACTS = [
 
 @pytest.mark.parametrize("fact", FACTS)
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=() if n in QUICK else SLOW) for n in (*range(300), *COMMUTING)]
+    "seed",
+    [pytest.param(n, marks=() if n in QUICK else SLOW) for n in (*range(300), *HARD, *COMMUTING)],
 )
 def test_a_generated_model(fact, seed):
     fact(generate(seed), seed)

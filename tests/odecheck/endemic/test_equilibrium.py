@@ -20,6 +20,17 @@ def cycling(**parameters):
     return build("SIR", "I", transitions, town(1000, I=1), stages={"R": 10}, parameters=parameters)
 
 
+@pytest.mark.parametrize(("people", "mosquitoes"), [(1000, 20_000), (5000, 0)])
+def test_births_that_are_off_in_a_crowd_still_feed_an_endemic_state(people, mosquitoes):
+    births = "-> S : 0.02 * N * max(0, 1 - N / 2000)"  # deaths match them at 1,000 people
+    transitions = ["S -> I : 0.63 * I / N", "I -> R : 0.2", births, "* -> : 0.01"]
+    cities = {"Town": {"population": people, "initial": {"I": 1, "M": mosquitoes}}}
+    disease = {"states": list("SIRM"), "infected": ["I"], "vectors": ["M"]}
+    keys = {"duration": 100, "disease": disease | {"transitions": transitions}, "cities": cities}
+    cases = 1000 * (1 - 1 / 3) * 0.01 / 0.21
+    assert summary(abm.Scenario.from_dict(keys)) == [(0, False), (cases, True)]
+
+
 def test_sis_on_each_side_of_the_threshold():
     assert summary(sis(1000, 0.999, 1)) == [(0, True)]
     assert summary(sis(1000, 1.001, 1)) == [(0, False), (1 / 1.001, True)]
