@@ -20,6 +20,7 @@ PEOPLE = 10**14  # counts are held exactly in doubles
 TRACKED_PEOPLE = 400_000_000
 OUTPUT_BYTES = 8_000_000_000
 INTERVENTION_TIMES = 1_000_000
+NOISE_INTERVALS = 100_000_000
 
 
 def require(amount: float, limit: float, what: str, fix: str) -> None:

@@ -25,6 +25,10 @@ class Reading:
     by_age: bool = False
 
 
+def _is_fixed(node: Expression) -> bool:
+    return ex.is_constant(node) and not ex.noise_names(node)
+
+
 class Lowering:
     """Builds the terms for one scenario at one set of parameter values."""
 
@@ -61,6 +65,8 @@ class Lowering:
 
     def _prepare(self, node: Expression) -> Expression:
         """Write the scale out, and take from `among()` what is the same for everyone in it."""
+        if isinstance(node, ex.Noise) and node.name not in self._scenario.noisy:
+            return ex.ONE
         per_head = ex.Number(1 / self._scenario.scale)
         if isinstance(node, ex.Among):
             shared, own = ex.factorise(node.body, lambda part: not self._is_other(part))
@@ -76,7 +82,7 @@ class Lowering:
 
         Such a value is a fault only if a person meets it, which a run finds out from the term.
         """
-        constant, rest = ex.factorise(node)
+        constant, rest = ex.factorise(node, _is_fixed)
         weight = self._values.evaluate(constant, **index)
         usable = np.all(np.isfinite(weight) & (weight >= 0))
         return (weight, rest) if usable else (np.ones(()), node)
@@ -87,6 +93,8 @@ class Lowering:
             part, cases = stack.pop()
             if isinstance(part, ex.Time | ex.Series):
                 bits |= op.TIMED
+            elif isinstance(part, ex.Noise):
+                bits |= op.NOISY
             elif isinstance(part, ex.Mix | ex.Contacts):
                 bits |= op.COUNTED | (op.MIXED if isinstance(part, ex.Mix) else 0)
             elif isinstance(part, ex.Count | ex.Among):
@@ -123,6 +131,8 @@ class Lowering:
             return self._list.add(op.OPERATIONS[node.function], depends, city, parts[0], parts[-1])
         if isinstance(node, ex.Series):
             return self._list.add(op.SERIES, depends, city, self._list.series(node))
+        if isinstance(node, ex.Noise):
+            return self._list.add_noise(self._scenario, node.name, city, index[node.where])
         if isinstance(node, ex.Count):
             return self._count(node, city, reading)
         if isinstance(node, ex.Among):

@@ -4,6 +4,7 @@ The first terms are slots, which hold the people in each stratum. Every other te
 city and follows the terms that it reads, so working through them in order evaluates them all.
 """
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from abm.scenario import expression as ex
 from abm.scenario.functions import FUNCTIONS
+from abm.scenario.scenario import Scenario
 
 # SLOT and CONSTANT are given. The sums read addends[left:right]: a HEADCOUNT or TALLY over slots
 # and a MIX over other cities' terms are kept up by differences, and a SUM is added afresh.
@@ -21,7 +23,8 @@ FUNCTION_OF = {code: FUNCTIONS[name] for name, code in OPERATIONS.items()}
 ADD, MULTIPLY, DIVIDE, POWER, MODULO = (OPERATIONS[name] for name in ("+", "*", "/", "^", "mod"))
 
 # What a term depends on, as bits. CASES leaves out N, which counts cases only as people.
-TIMED, COUNTED, MIXED, CASES = 1, 2, 4, 8
+# A CONSTANT that is NOISY is a draw of noise: 1, until a kernel gives it a run's own value.
+TIMED, COUNTED, MIXED, CASES, NOISY = 1, 2, 4, 8, 16
 
 # With individual traits there are three banks of slots: people, and their summed traits.
 PEOPLE, SUSCEPTIBILITY, INFECTIOUSNESS = range(3)
@@ -31,6 +34,8 @@ TERM = np.dtype(
     align=True,
 )
 ADDEND = np.dtype([("weight", "f8"), ("term", "u4")], align=True)
+# Terms with the same label, which stands for a noise and a city, are side by side.
+NOISE = np.dtype([("term", "i8"), ("label", "u8"), ("shape", "f8"), ("every", "f8")], align=True)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,11 @@ class Terms:
     addends: np.ndarray
     series: np.ndarray
     slots: int
+    noise: np.ndarray
+
+    def is_one(self, terms: np.ndarray) -> np.ndarray:
+        """Mark those of some terms that are always 1."""
+        return (self.table["depends"][terms] == 0) & (self.values[terms] == 1)
 
     def inputs(self, term: int) -> list[int]:
         """Return the terms that a term reads."""
@@ -73,6 +83,20 @@ class Terms:
         return np.searchsorted(top, np.arange(len(tops) + 1)), self.table[term]
 
 
+def noise_table(scenario: Scenario, name: str, term: np.ndarray, city: np.ndarray) -> np.ndarray:
+    """List terms that are a noise's draws in some cities.
+
+    Labels go by names, so a city keeps its draws when others are added or put in another order.
+    """
+    texts = (f"{name}\0{own}".encode(errors="replace") for own in scenario.cities)
+    labels = np.frombuffer(b"".join(hashlib.sha256(text).digest()[:8] for text in texts), "<u8")
+    table, noise = np.zeros(len(term), NOISE), scenario.noise[name]
+    table["term"], table["label"], table["every"] = term, labels[city], noise.every
+    with np.errstate(divide="ignore", over="ignore"):
+        table["shape"] = 1 / noise.sd[city] ** 2
+    return table
+
+
 def _distinct(values: np.ndarray) -> np.ndarray:
     """Do as `np.unique` does, by sorting; its hashing is many times slower on millions."""
     values = np.sort(values)
@@ -87,6 +111,7 @@ class TermList:
         self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._addends = [np.zeros(0, ADDEND)]
         self._series: list[float] = []
+        self._noise = [np.zeros(0, NOISE)]
 
     def add(
         self, operation: int, depends: Any, city: Any, left: Any = 0, right: Any = 0, value: Any = 0
@@ -123,9 +148,17 @@ class TermList:
         self._series += [*series.times, *series.values]
         return start
 
+    def add_noise(self, scenario: Scenario, name: str, city: Any, drawn_in: Any) -> np.ndarray:
+        """Add a term of each `city`, for a noise's draws in the cities `drawn_in`."""
+        city, drawn_in = np.broadcast_arrays(city, drawn_in)
+        terms = self.add(CONSTANT, NOISY, city, value=1.0)
+        self._noise.append(noise_table(scenario, name, terms.ravel(), drawn_in.ravel()))
+        return terms
+
     def finish(self, slots: int) -> Terms:
         """Return the finished graph."""
         table, values, city = zip(*self._parts, strict=True)
+        noise = np.concatenate(self._noise, dtype=NOISE)
         return Terms(
             np.concatenate(table, dtype=TERM),
             np.concatenate(values),
@@ -133,4 +166,5 @@ class TermList:
             np.concatenate(self._addends, dtype=ADDEND),
             np.array(self._series, dtype=float),
             slots,
+            noise[np.argsort(noise["label"], kind="stable")],
         )

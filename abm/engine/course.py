@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from abm.channels.table import Tallies
-from abm.engine import draws, periods, seeds
+from abm.engine import draws, noise, periods, seeds
 from abm.engine import ledger as book
 from abm.engine.averaged.census import Census
 from abm.engine.ledger import Batch
@@ -37,6 +37,8 @@ class Course:
         self._diary = Diary(len(replicates), len(scenario.interventions))
         self.board: Board | None = None
         batch.streams[:] = seeds.streams(seed, replicates, "events", 0)
+        if scenario.noisy:
+            batch.ledgers["noise"] = noise.keys(seed, replicates)
         if scenario.interventions:
             self._streams = seeds.streams(seed, replicates, "moves")
         if len(scenario.switches):

@@ -40,6 +40,14 @@ def minus_log(_: Any, value: Any) -> Any:
 
 
 @inline
+def mixed(bits: Any) -> Any:
+    """Scramble a word, as SplitMix64 does."""
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> np.uint64(31)
+
+
+@inline
 def below(stream: Any, limit: int) -> int:
     """Draw a whole number from 0 to `limit` - 1."""
     return int(uniform(stream) * limit)

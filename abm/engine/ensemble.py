@@ -16,9 +16,10 @@ from abm.engine.course import Course
 from abm.engine.jit import entry
 from abm.engine.lanes.driver import LaneKernel
 from abm.engine.ledger import Batch
-from abm.errors import OutOfEvents
+from abm.errors import OutOfEvents, at
 from abm.progress import Progress
 from abm.scenario.diary import Diary
+from abm.scenario.noise import require_end
 from abm.scenario.scenario import Scenario
 
 _MOST_RUNS, _MOST_CELLS = 8192, 4_000_000  # in one batch
@@ -55,6 +56,10 @@ class Ensemble:
     stop_extinct: bool = False
     frozen: bool = False
     cases: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        with at(self.scenario.source):
+            require_end(self.scenario.noisy, self.end)
 
     @property
     def _kernels(self) -> periods.Kernels:

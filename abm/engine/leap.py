@@ -18,7 +18,7 @@ import numpy as np
 
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
-from abm.engine import draws
+from abm.engine import draws, noise
 from abm.engine import ledger as book
 from abm.engine.bundle import Bundle
 from abm.engine.jit import entry, inline, routine
@@ -270,12 +270,20 @@ def _run_exact_part(tree: Tree, leaper: Leaper, batch: Batch, run: int, end: flo
     return True
 
 
+@routine
+def _restart(tree: Tree, counts: np.ndarray, time: float) -> bool:
+    """Work out the rates from some counts, and say if they are usable. The noise stays as it is."""
+    refresh.restart(tree, counts)
+    tree.clock[0].redraw = math.inf
+    return refresh.refresh(tree, time)
+
+
 @entry
 def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) -> None:
     worthwhile = 10 + len(weights) / 4  # a leap costs about as much as this many events
     for run in range(len(batch.ledgers)):
         ledger, counts, sorted_out = batch.ledgers[run], batch.counts[run], False
-        before = 0.0  # the length of the last leap
+        before = redraw = 0.0  # the length of the last leap, and when noise next changes
         while ledger.status == book.GOING and not batch.cancelled[0]:
             time, stop = ledger.time, book.next_stop(ledger, batch.times, batch.end)
             if time >= stop:
@@ -290,9 +298,13 @@ def _run_batch(tree: Tree, leaper: Leaper, batch: Batch, weights: np.ndarray) ->
                 _partition(leaper)
                 rows.weigh(tree, leaper.exact)
                 sorted_out = True
-            refresh.restart(tree, counts)
-            usable = refresh.refresh(tree, time)
+            usable = _restart(tree, counts, time)
             _read_factors(tree, leaper.earlier, time - before / 2)
+            if len(tree.noise):
+                if time >= redraw:  # only now, so that a new draw is not taken for a drift
+                    redraw = noise.redraw(tree.noise, tree.values, ledger.noise, time, redraw)
+                    usable = _restart(tree, counts, time)
+                stop = min(stop, redraw)
             _read_factors(tree, leaper.factors, time)
             step, rate = _longest_step(leaper, tree.values)
             if not usable or math.isnan(rate):

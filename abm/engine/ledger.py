@@ -25,6 +25,7 @@ LEDGER = np.dtype(
         ("reintroductions", "i8"),
         ("output", "i8"),  # the next output time to record
         ("status", "i8"),
+        ("noise", "u8"),  # the run's key, as in `noise.keys`
     ],
     align=True,
 )

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from abm.channels.table import NOBODY, Channels, Tallies, build_channels, causes
-from abm.engine import arithmetic, seeds
+from abm.engine import arithmetic, noise, seeds
 from abm.engine import ledger as book
 from abm.engine.averaged.census import Census
 from abm.engine.jit import entry
@@ -200,6 +200,7 @@ def fault(
     terms, table, time = channels.terms, channels.table, batch.ledgers["time"][run]
     values = terms.values.copy()
     values[: terms.slots] = np.resize(batch.counts[run], terms.slots)
+    noise.redraw(terms.noise, values, batch.ledgers["noise"][run], time, 0.0)
     arithmetic.evaluate(terms.table, values, terms.addends, terms.series, time)
     with np.errstate(all="ignore"):
         rates = table["weight"] * values[table["factor"]]
@@ -217,13 +218,16 @@ def fault(
     present = zip(
         scenario.states, scenario.strata.by_location(batch.counts[run])[city], strict=True
     )
+    drawn, when = "", (seed, np.array([replicate]), np.array([time]))
+    for name in scenario.noisy:
+        drawn += f" and {name} = {noise.values_at(scenario, name, *when)[0, 0, city]:.3g}"
     rate = rates[channel]
     fix = "Keep it at 0 or more, as with max(0, ...)." if rate < 0 else _UNDEFINED
     shown = f"negative ({rate:.3g})" if rate < 0 else "NaN" if math.isnan(rate) else "infinite"
     return RateError(
         f"{scenario.source}: the rate of {what} turned {shown} for {who} at t = {time:.5g}, with "
-        f"{', '.join(f'{state} = {count:.0f}' for state, count in present)} present "
-        f"(seed {seed}, replicate {replicate}). {fix}"
+        f"{', '.join(f'{state} = {count:.0f}' for state, count in present)} present"
+        f"{drawn} (seed {seed}, replicate {replicate}). {fix}"
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, unknown
 from abm.estimates import student_half_width
@@ -14,7 +15,9 @@ from abm.methods import labelled_method
 from abm.results import archive
 from abm.results.actions import Acted
 from abm.results.arrivals import Arrivals, outputs_before
+from abm.scenario.arguments import output_times
 from abm.spreadsheet import write_csv
+from abm.version import ENGINE_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +95,25 @@ class Outcomes(Acted):
         """Return a row for each replicate."""
         columns = {name: getattr(self, name) for name in OUTCOMES}
         return self._labelled(tidy({"replicate": self.replicates}, **columns))
+
+    def noise(self, name: str, times: ArrayLike | None = None) -> np.ndarray:
+        """Return the draws that the runs had of a `[noise.NAME]`.
+
+        Args:
+            name: The noise.
+            times: By default the output times. At the end of an interval the next draw holds.
+
+        Returns:
+            Its values [replicate, time, city].
+        """
+        from abm.engine.noise import values_at
+
+        if name not in self.scenario.noise:
+            raise unknown("noise", name, self.scenario.noise)
+        if self.engine_version != ENGINE_VERSION:
+            raise ScenarioError("another release made these runs and their noise. Simulate again.")
+        times = self.times if times is None else output_times(self.scenario, times)
+        return values_at(self.scenario, name, self.seed, self.replicates, times)
 
     @property
     def _arrivals(self) -> Arrivals:

@@ -19,6 +19,15 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Noise(Number):
+    """A random draw in some city. To all but the engine it is a number: its mean, 1."""
+
+    value: float = 1.0
+    name: str = ""
+    where: Where = "city"
+
+
+@dataclass(frozen=True)
 class Parameter:
     """A parameter where the person is, where they live, or where the other person lives."""
 
@@ -124,11 +133,12 @@ def rewrite(node: Expression, change: Callable[[Expression], Expression]) -> Exp
 
 
 def relocate(node: Expression, where: Where) -> Expression:
-    """Return `node` with its plain parameters read at `where`."""
+    """Return `node` with its plain parameters and noise read at `where`."""
 
     def change(part: Expression) -> Expression:
-        plain = isinstance(part, Parameter) and part.where == "city"
-        return Parameter(part.name, where) if isinstance(part, Parameter) and plain else part
+        if isinstance(part, Parameter | Noise) and part.where == "city":
+            return replace(part, where=where)
+        return part
 
     return rewrite(node, change)
 
@@ -136,6 +146,11 @@ def relocate(node: Expression, where: Where) -> Expression:
 def parameter_names(node: Expression) -> set[str]:
     """Return the names of the parameters in `node`."""
     return {part.name for part in walk(node) if isinstance(part, Parameter)}
+
+
+def noise_names(node: Expression) -> set[str]:
+    """Return the names of the noise in `node`."""
+    return {part.name for part in walk(node) if isinstance(part, Noise)}
 
 
 def is_timed(node: Expression) -> bool:

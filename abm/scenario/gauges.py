@@ -98,6 +98,11 @@ class Gauges:
     def formula(self, text: str | float) -> Expression:
         """Parse an expression of counts, `infections`, time and parameters."""
         node = self._parameters.rate(text, self._names)
+        if noise := ex.noise_names(node):
+            raise ScenarioError(
+                f"{quoted(text)} holds the noise {min(noise)!r}, which only a rate can. "
+                "Leave it out here."
+            )
         for part in ex.walk(node):
             placed = isinstance(part, ex.Parameter) and part.where != "city"
             if placed or isinstance(part, ex.Mix | ex.Contacts | ex.Among):

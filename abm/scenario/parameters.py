@@ -77,7 +77,7 @@ class Parameters:
     def __init__(
         self,
         document: schema.Document,
-        series: Mapping[str, ex.Series],
+        series: Mapping[str, ex.Series | ex.Noise],
         shares: np.ndarray,
         contacts: Callable[[Names], Sequence[Expression]] = lambda names: names.contacts,
     ) -> None:
@@ -152,6 +152,11 @@ class Parameters:
             )
         if ex.is_timed(node):
             raise ScenarioError(f"{quoted(text)} changes with time. Use a constant here.")
+        if noise := ex.noise_names(node):
+            raise ScenarioError(
+                f"{quoted(text)} holds the noise {min(noise)!r}, which only a rate can. "
+                "Use a constant here."
+            )
         if extra := self.axes(node) - set(allowed):
             raise ScenarioError(
                 f"{quoted(text)} varies by {min(extra)}, which it cannot here. "
@@ -167,6 +172,8 @@ class Parameters:
             # An intervention in one city can make any parameter differ between homes.
             axes = self._axes[node.name] | ({"city"} if node.where != "city" else set())
             return frozenset(moved.get(axis, axis) for axis in axes)
+        if isinstance(node, ex.Noise):
+            return frozenset({node.where})
         inner = frozenset[str]().union(*map(self.axes, ex.children(node)))
         if isinstance(node, ex.Among):
             return inner - {"other", "other_age"} | {"city"}
@@ -326,7 +333,7 @@ class Parameters:
     def _note_written_out(self, name: str) -> None:
         for formula, cities in self._formulas[name].items():
             own = self._inline(formula)
-            if (timed := ex.is_timed(own)) or _needs_a_person(own):
+            if (timed := _changes(own)) or _needs_a_person(own):
                 cause = "changes with time" if timed else "counts people or uses home. or other."
                 raise ScenarioError(
                     f"its value in {self.cities[cities[0]]!r} {cause}. Write that formula once in "
@@ -336,7 +343,7 @@ class Parameters:
         if isinstance(shared, np.ndarray):
             return
         written = self._inline(shared)
-        if (personal := _needs_a_person(written)) or ex.is_timed(written):
+        if (personal := _needs_a_person(written)) or _changes(written):
             self.written_out[name] = written
             if personal and name not in self._set:
                 self._products.add(name)
@@ -354,11 +361,15 @@ class Parameters:
         self._axes[name] = self._axes[f"{name}(offset)"] = frozenset(axes)
 
 
+def _changes(node: Expression) -> bool:
+    return ex.is_timed(node) or bool(ex.noise_names(node))
+
+
 def _needs_a_person(node: Expression) -> bool:
     """Say whether an expression has a value only for someone in some place."""
     return any(
         isinstance(part, ex.Count | ex.Mix | ex.Contacts | ex.Among)
-        or (isinstance(part, ex.Parameter) and part.where != "city")
+        or (isinstance(part, ex.Parameter | ex.Noise) and part.where != "city")
         for part in ex.walk(node)
     )
 

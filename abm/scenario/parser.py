@@ -28,7 +28,7 @@ class Names:
 
     parameters: Collection[str] = ()
     states: Collection[str] = ()
-    series: Mapping[str, ex.Series] = field(default_factory=dict)
+    series: Mapping[str, ex.Series | ex.Noise] = field(default_factory=dict)
     contacts: Sequence[Expression] = (ex.ONE,)  # the weight of each contact matrix
 
 
@@ -125,6 +125,8 @@ class _Reader:
             raise ScenarioError("a dot belongs only in home.NAME and other.NAME. Write it so.")
         self.take()
         name = self.take()
+        if isinstance(noise := self.names.series.get(name), ex.Noise):
+            return ex.relocate(noise, "home" if where == "home" else "other")
         if name not in self.names.parameters:
             raise unknown("parameter", name, self.names.parameters)
         return ex.Parameter(name, "home" if where == "home" else "other")

@@ -12,6 +12,7 @@ from abm.scenario.functions import FUNCTIONS, ZERO, Bounds
 from abm.scenario.parameters import Parameters, Values
 
 _NOT_NEGATIVE, _ANY = (0.0, math.inf), (-math.inf, math.inf)
+_POSITIVE = (math.ulp(0.0), math.inf)
 
 
 def check_form(rate: Expression, parameters: Parameters, mixing: bool, contacts: bool) -> None:
@@ -37,7 +38,7 @@ def check_form(rate: Expression, parameters: Parameters, mixing: bool, contacts:
 
 
 def _stray_other(node: Expression) -> bool:
-    if isinstance(node, ex.Parameter):
+    if isinstance(node, ex.Parameter | ex.Noise):
         return node.where == "other"
     return not isinstance(node, ex.Among) and any(map(_stray_other, ex.children(node)))
 
@@ -67,6 +68,8 @@ def needs_cases(node: Expression, infected: Collection[str], values: Values) -> 
 
 def _without_cases(node: Expression, infected: Collection[str], values: Values) -> Bounds:
     """Return bounds on an expression while there is no case. They may be loose."""
+    if isinstance(node, ex.Noise):
+        return _POSITIVE
     if isinstance(node, ex.Number):
         return node.value, node.value
     if isinstance(node, ex.Parameter | ex.Series):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import expression as ex
-from abm.scenario import interventions, planning, rates, schema, sections, slips, usage
+from abm.scenario import interventions, noise, planning, rates, schema, sections, slips, usage
 from abm.scenario.commuters import lost_to_scale, with_commuters
 from abm.scenario.contacts import Layers
 from abm.scenario.disease import Disease
@@ -81,7 +81,7 @@ class Scenario:
         }
         self.age_shares = age_shares(document)
         self.parameters = parameters = Parameters(
-            document, series, self.age_shares, self.layers.weights
+            document, series | noise.declare(document), self.age_shares, self.layers.weights
         )
         self.disease = Disease(document.disease, parameters, bool(ages and ages.widths))
         self.states, self.infected = self.disease.states, self.disease.infected
@@ -116,6 +116,8 @@ class Scenario:
             if trait:
                 with at(f"individuals.{name}"):
                     self.traits[name] = sections.read_trait(trait, parameters, self.values)
+        self.noise = noise.read(document, parameters, self.values, self.interventions)
+        self.noisy = noise.in_force(self.noise, self._rate_formulas())
         self.used = self._used()
 
     def _people_by_age(self) -> np.ndarray:
@@ -140,6 +142,7 @@ class Scenario:
         """Return the parameters that have an effect, directly or through another."""
         nodes = self._rate_formulas() + self._initial_formulas() + self._planned
         used = {"population"}.union(*map(ex.parameter_names, nodes))
+        used.update(*(own.uses for own in self.noise.values()))
         return self.parameters.closure(used.union(*(t.uses for t in self.traits.values())))
 
     def _check_use(self, document: schema.Document) -> Iterator[str]:
@@ -452,8 +455,10 @@ class Scenario:
         return self._changed(self._data | {"start": start_rows(amounts / self.scale, self.strata)})
 
     def without(self, *keys: str) -> "Scenario":
-        """Return a copy without some sections, such as `interventions` or `individuals`."""
+        """Return a copy without some sections, such as `interventions`. `noise` becomes 1."""
         data = copy.deepcopy({key: value for key, value in self._data.items() if key not in keys})
+        if "noise" in keys and self.noise:
+            data.setdefault("parameters", {}).update(dict.fromkeys(self.noise, 1))
         _declare(data, self.used)
         return self._changed(data)
 
@@ -490,6 +495,14 @@ class Scenario:
                     f"{self.source}: interventions #{number + 1} has {keys}, which {what} cannot "
                     f"follow. {fix}"
                 )
+
+    def require_no_noise(self, what: str, fix: str) -> None:
+        """Refuse noise, which `what` cannot follow."""
+        for name in self.noisy:
+            raise ScenarioError(
+                f"{self.source}: {what} cannot follow noise.{name}. {fix}, or leave it out with "
+                "scenario.without('noise') or an `sd` of 0."
+            )
 
     @cached_property
     def timed(self) -> bool:

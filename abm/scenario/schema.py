@@ -179,6 +179,13 @@ class Series(Section):
     start: Year | None = None
 
 
+class Noise(Section):
+    """`[noise.NAME]`."""
+
+    sd: Formula
+    every: Formula
+
+
 class Intervention(Section):
     """One of `[[interventions]]`."""
 
@@ -245,6 +252,7 @@ class Document(Section):
     mixing: Mixing = Field(default_factory=Mixing)
     ages: Ages | None = None
     series: dict[str, Series] = {}
+    noise: dict[str, Noise] = {}
     interventions: list[Intervention] = []
     individuals: Individuals = Field(default_factory=Individuals)
     start: list[Start] = []

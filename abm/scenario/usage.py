@@ -44,6 +44,8 @@ def idle_sections(
     yield from (
         f"No rate uses the series {name!r}." for name in document.series if name not in series
     )
+    noise = {part.name for part in parts if isinstance(part, ex.Noise)}
+    yield from (f"No rate uses the noise {name!r}." for name in document.noise if name not in noise)
     if ex.Mix not in kinds and (document.mixing.matrix or document.mixing.preferential):
         yield "No rate uses mix(), so [mixing] has no effect."
     if ex.Contacts not in kinds and document.ages and document.ages.contacts:

@@ -7,6 +7,7 @@ import numpy as np
 
 from abm.channels.table import NOBODY
 from abm.engine import ledger as book
+from abm.engine import noise
 from abm.engine.averaged import bounds
 from abm.engine.averaged.layout import RATE, SLACK, Graph
 from abm.engine.draws import minus_log, uniform
@@ -36,6 +37,14 @@ def open_window(graph: Graph, time: float, afresh: bool) -> None:
         node = graph.nodes[position if afresh else graph.timers[position]]
         node.largest = math.inf
         bounds.disturb(graph, node)
+
+
+@routine
+def _redraw(graph: Graph, ledger: Any) -> None:
+    clock = graph.clock[0]
+    clock.redraw = noise.redraw(graph.noise, graph.values, ledger.noise, ledger.time, clock.redraw)
+    for position in range(len(graph.noise)):
+        bounds.disturb(graph, graph.nodes[graph.noise[position].term])
 
 
 @inline
@@ -111,6 +120,8 @@ def advance(
         if watch is not None and watch.runs[run].due <= ledger.time:
             break
         if clock.pending == UNDRAWN:
+            if ledger.time >= clock.redraw:
+                _redraw(graph, ledger)
             bounds.settle(graph, ledger.time)
             if total.high < math.inf:
                 clock.pending = ledger.time + minus_log(uniform(stream)) / total.high
@@ -122,9 +133,13 @@ def advance(
             else:
                 _tighten(graph, ledger.time)
                 continue
-        if clock.pending > stop and clock.closes >= stop:
+        closes = min(clock.closes, clock.redraw)
+        if clock.pending > stop and closes >= stop:
             break
-        if clock.pending > clock.closes:
+        if clock.pending > closes:
+            if closes < clock.closes:
+                ledger.time, clock.pending = closes, UNDRAWN
+                continue
             ledger.time, clock.length = clock.closes, min(2 * clock.length, _LATEST)
             open_window(graph, ledger.time, np.bool_(False))
             continue

@@ -40,7 +40,7 @@ NODE = _record(
 PATH = _record(f8="share", i4="source target tally channel", i1="infected cases")
 LEAF = _record(u4="first last")
 PLACE = _record(f8="share", i8="stratum")
-CLOCK = _record(f8="pending closes length slack credit", i8="touched shown ready")
+CLOCK = _record(f8="pending closes redraw length slack credit", i8="touched shown ready")
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ class Graph(Bundle):
     first_place: np.ndarray
     timers: np.ndarray  # the nodes of time and series
     series: np.ndarray
+    noise: np.ndarray
 
     def fresh(self) -> "Graph":
         """Return a copy with its own state, for another thread."""
@@ -257,4 +258,5 @@ def lay_out(channels: Channels, pools: Pools, initial: np.ndarray, duration: flo
         np.searchsorted(pools.slot[held], np.arange(len(base) + 1)),
         np.flatnonzero(np.isin(nodes["operation"], (op.TIME, op.SERIES))),
         channels.terms.series,
+        channels.terms.noise,
     )

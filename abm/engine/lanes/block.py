@@ -102,6 +102,8 @@ class Block:
     def _work_out(self, index: int, operation: int, left: int, right: int) -> Value:
         if operation == op.SLOT:
             return self.zero.new(self.vectors.count(self.word(row.COUNTS + index).raw))
+        if index in self.shape.noise:
+            return self.real(self.shape.draws + self.shape.noise.index(index))
         if operation == op.CONSTANT:
             return self.number(index)
         if operation == op.HEADCOUNT:

@@ -10,6 +10,7 @@ from numba import types
 
 from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
+from abm.engine import noise
 from abm.engine.draws import uniform
 from abm.engine.jit import entry, inline, intrinsic, routine
 from abm.engine.lanes import loop
@@ -36,6 +37,7 @@ class Lanes(NamedTuple):
     owners: np.ndarray
     draws: int  # random numbers in a step
     guarded: np.ndarray  # for each box, its sum and what its rows add up to when that is 0
+    noise: np.ndarray  # with rows in place of terms
 
 
 @intrinsic
@@ -70,6 +72,7 @@ def _load(
 
 @inline
 def _forget_window(words: np.ndarray, batch: Batch) -> None:
+    words[row.REDRAW] = 0
     for field in range(row.COUNTS + batch.counts.shape[1] + batch.tallies.shape[1], len(words)):
         words[field] = 0
 
@@ -95,9 +98,29 @@ def _skip(stream: Any, draws: int) -> None:
 
 
 @inline
+def _pass_interval(
+    table: np.ndarray, draws: int, reals: np.ndarray, words: np.ndarray, ledger: Any
+) -> None:
+    """Take a lane, whose pending step is later, to the end of an interval of noise."""
+    stream = noise.new_stream()
+    _save(words, stream)
+    _skip(stream, draws)
+    words[0], words[1], words[2], words[3] = stream.word0, stream.word1, stream.word2, stream.word3
+    reals[row.TIME] = ledger.time = due = reals[row.REDRAW]
+    reals[row.REDRAW] = noise.redraw(table, reals, ledger.noise, due, due)
+
+
+@inline
+def _draw_noise(lanes: Lanes, reals: np.ndarray, ledger: Any) -> None:
+    reals[row.REDRAW] = math.inf
+    if len(lanes.noise):
+        reals[row.REDRAW] = noise.redraw(lanes.noise, reals, ledger.noise, ledger.time, 0.0)
+
+
+@inline
 def _limit(reals: np.ndarray, ledger: Any, stop: float) -> None:
     """Have the loop come back at `stop`, at the limits, and when the infected leave or hit 0."""
-    reals[row.STOP] = stop
+    reals[row.STOP] = min(stop, reals[row.REDRAW])
     reals[row.LOW] = max(ledger.low, 0.0) if ledger.infected else -1.0
     reals[row.WAKE] = math.inf if ledger.infected else 1.0
     reals[row.HIGH] = ledger.high if ledger.infected else 1.0
@@ -135,6 +158,7 @@ def _begin(
     ledger = batch.ledgers[run]
     _forget_window(words, batch)
     _load(reals, words, ledger, batch.streams[run], batch.counts[run], batch.tallies[run])
+    _draw_noise(lanes, reals, ledger)
     if watch is not None:
         _arm(lanes.guarded, words, batch, run, watch)
     stop = book.next_stop(ledger, batch.times, batch.end)
@@ -164,6 +188,13 @@ def _attend(
     elif pending <= min(reals[row.STOP], pause):
         _limit(reals, ledger, min(reals[row.STOP], pause))
         return False
+    elif pending > reals[row.REDRAW]:
+        stop = min(book.next_stop(ledger, batch.times, batch.end), pause)
+        if reals[row.REDRAW] <= stop:
+            _pass_interval(lanes.noise, lanes.draws, reals, words, ledger)
+            _limit(reals, ledger, stop)
+            return False
+        pending = reals[row.REDRAW]  # nothing is known to be quiet beyond that
     if not armed:
         _read(words, counts, tallies)
     if ledger.status != book.GOING:
@@ -250,16 +281,22 @@ def _run_one(
     reals, words = lanes.reals[0, :, 0], lanes.words[0, :, 0]
     ledger, stream = batch.ledgers[0], batch.streams[0]
     _load(reals, words, ledger, stream, batch.counts[0], batch.tallies[0])
+    if not reals[row.REDRAW]:
+        _draw_noise(lanes, reals, ledger)
     reals[row.LOW], run = -1.0, np.int64(0)
     reals[row.WAKE] = reals[row.HIGH] = math.inf
     logged = idle = 0
     while logged < len(log) and idle < _ROUNDS and ledger.status == book.GOING:
-        reals[row.STOP] = min(stop, boxes.pause(watch, run))
+        reals[row.STOP] = min(stop, boxes.pause(watch, run), reals[row.REDRAW])
         if boxes.pause(watch, run) < ledger.time:
             break
         if _call(lanes.address, lanes.words, lanes.numbers, 1, 1) == 0:
             if math.isnan(reals[row.NEXT]):
                 ledger.time, ledger.status = reals[row.TIME], book.FAULTY
+            elif reals[row.STOP] == reals[row.REDRAW]:
+                _pass_interval(lanes.noise, lanes.draws, reals, words, ledger)
+                idle += 1
+                continue
             break
         log[logged].time = ledger.time = reals[row.TIME]
         if words[row.FIRED] == len(table):
@@ -289,6 +326,8 @@ class LaneKernel:
     def __init__(self, channels: Channels) -> None:
         self.channels = channels
         self._shape, self._numbers = row.shape_and_numbers(channels)
+        self._noise = channels.terms.noise.copy()
+        self._noise["term"] = self._shape.draws + np.arange(len(self._noise))
         self._guarded: tuple[row.Shape, np.ndarray] | None = None
 
     def _guarding(self, watch: Watch) -> tuple[row.Shape, np.ndarray]:
@@ -313,7 +352,8 @@ class LaneKernel:
         reals = spare[-spare.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
         code, owners = loop.compiled(model, width), np.zeros(blocks * width, dtype=np.int64)
         draws, words = 2 + (Grouped if model.grouped else Flat).DRAWS, reals.view(np.int64)
-        return Lanes(code.address, self._numbers, reals, words, owners, draws, guarded), code
+        memory = reals, words, owners
+        return Lanes(code.address, self._numbers, *memory, draws, guarded, self._noise), code
 
     def run(self, batch: Batch, watch: Watch | None) -> None:
         """Take every run of a batch to its end."""

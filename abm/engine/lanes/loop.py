@@ -48,7 +48,9 @@ def work(channels: Channels) -> int:
     terms, table = channels.terms, channels.table
     depends = terms.table["depends"][np.isin(terms.table["operation"], [*_LONG, op.SERIES])]
     # A season is seldom worked out. A function of both time and counts is worked out at each bound.
-    long = np.where(depends & op.COUNTED, np.where(depends & op.TIMED, 200, 80), 20).sum()
+    long = np.where(
+        depends & (op.COUNTED | op.NOISY), np.where(depends & op.TIMED, 200, 80), 20
+    ).sum()
     count = len(terms.table) + len(terms.addends) + int(long)
     if len(table) > row.MOST_UNGROUPED:
         count += 5 * len(np.unique(table[["factor", "slot"]])) + 20 * len(set(table["factor"]))

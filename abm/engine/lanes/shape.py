@@ -13,12 +13,12 @@ from abm.channels.table import NOBODY, Channels
 from abm.engine.lanes import series
 
 # A lane holds one run as rows. Four words of the generator come first. The strata's counts, the
-# tallies, the window and the boxes come last.
+# tallies, the noise, the window and the boxes come last. REDRAW is when the noise next changes.
 # ACTIVE is all ones or 0. A lane needs attention once its infected are down to LOW or up to WAKE,
 # or its cases are up to HIGH. NEXT, INFECTED and CASES are then written for its block.
 # It does so too once a watched sum is out of its box, which FIRED then says.
 TIME, STOP, LOW, WAKE, HIGH, PEAK, ACTIVE, EVENTS = range(4, 12)
-NEXT, INFECTED, CASES, FIRED, COUNTS = range(12, 17)
+NEXT, INFECTED, CASES, FIRED, REDRAW, COUNTS = range(12, 18)
 # The rows of the window, which are all 0 while there is none. Each season has two from BOUNDS on.
 # SURE is when it CLOSES, or 0 if a season may be undefined in it.
 CLOSES, LENGTH, SURE, BOUNDS = range(4)
@@ -55,6 +55,7 @@ class Shape:
     tallies: int
     series: tuple[series.Layout, ...]  # a term's `left` is its place here
     grouped: bool
+    noise: tuple[int, ...]  # the terms that are draws, each of which has a row
     watched: tuple[tuple[int, ...], ...] = ()  # the sums that triggers read, as rows past COUNTS
 
     def inputs(self, term: int) -> Sequence[int]:
@@ -66,12 +67,16 @@ class Shape:
 
     @functools.cached_property
     def depends(self) -> dict[int, int]:
-        """Whether each term is TIMED, COUNTED, both or neither."""
+        """Whether each term is TIMED, COUNTED, both or neither.
+
+        Noise passes for a count, so that a window's bounds outlast its draws.
+        """
         own = {op.SLOT: op.COUNTED, op.TIME: op.TIMED, op.SERIES: op.TIMED}
         bits = {NOBODY: 0}
         for term, (operation, _, _) in enumerate(self.terms):
             read = (bits[other] for other in self.inputs(term))
-            bits[term] = functools.reduce(int.__or__, read, own.get(operation, 0))
+            first = op.COUNTED if term in self.noise else own.get(operation, 0)
+            bits[term] = functools.reduce(int.__or__, read, first)
         return bits
 
     @functools.cached_property
@@ -100,9 +105,14 @@ class Shape:
         return len(self.terms) + len(self.addends)
 
     @property
+    def draws(self) -> int:
+        """The first row of the noise."""
+        return COUNTS + len(self.infected) + self.tallies
+
+    @property
     def window(self) -> int:
         """The first row of the window."""
-        return COUNTS + len(self.infected) + self.tallies
+        return self.draws + len(self.noise)
 
     @property
     def rows(self) -> int:
@@ -132,8 +142,7 @@ def shape_and_numbers(channels: Channels) -> tuple[Shape, np.ndarray]:
         numbers.append(tables)
 
     # A usable constant factor is 1. Any other is checked in the loop like a factor that varies.
-    constant = graph["operation"][table["factor"]] == op.CONSTANT
-    plain = constant & (terms.values[table["factor"]] == 1)
+    plain = terms.is_one(table["factor"])
     rows = zip(map(Channel._make, table[list(Channel._fields)].tolist()), plain, strict=True)
     shape = Shape(
         tuple(graph[["operation", "left", "right"]].tolist()),
@@ -144,6 +153,7 @@ def shape_and_numbers(channels: Channels) -> tuple[Shape, np.ndarray]:
         channels.tallies,
         tuple(layouts),
         grouped,
+        tuple(terms.noise["term"].tolist()),
     )
     if grouped:
         _weigh_leaves(shape, weights, shares)

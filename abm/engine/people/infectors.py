@@ -7,7 +7,7 @@ import numpy as np
 
 from abm.channels import terms as op
 from abm.channels.table import NOBODY, Channels
-from abm.engine import arithmetic, draws
+from abm.engine import arithmetic, draws, noise
 from abm.engine.bundle import Bundle
 from abm.engine.jit import routine
 from abm.engine.people import membership
@@ -26,16 +26,20 @@ class Tracer(Bundle):
     addends: np.ndarray
     series: np.ndarray
     infected: np.ndarray
+    noise: np.ndarray
+    key: np.ndarray  # the run's, for its noise
+    redraw: np.ndarray  # when that next changes
 
 
-def tracer(channels: Channels, wanted: bool) -> Tracer:
-    """Return the tracer for a set of channels, or an idle one."""
+def tracer(channels: Channels, wanted: bool, key: Any = 0) -> Tracer:
+    """Return the tracer for a set of channels and a run's `key` to its noise, or an idle one."""
     terms, table = channels.terms, channels.table
     tops = np.unique(table["factor"][(table["infection"] | table["shedding"]) & wanted])
     cone_of = np.searchsorted(tops, table["factor"] if wanted else [])
-    starts, cones = terms.cones(tops, terms.table["depends"] & (op.TIMED | op.COUNTED) > 0)
+    starts, cones = terms.cones(tops, terms.table["depends"] > 0)
     shared = terms.table, terms.addends, terms.series, channels.infected
-    return Tracer(cone_of, starts, cones, terms.values.copy(), *shared)
+    drawn = terms.noise, np.array([key], dtype=np.uint64), np.zeros(1)
+    return Tracer(cone_of, starts, cones, terms.values.copy(), *shared, *drawn)
 
 
 @routine
@@ -60,6 +64,8 @@ def draw(tracer: Tracer, people: People, channel: int, factor: int, time: float)
         people.streams[membership.INFECTORS],
         tracer.cone_of[channel],
     )
+    if time >= tracer.redraw[0]:
+        tracer.redraw[0] = noise.redraw(tracer.noise, values, tracer.key[0], time, tracer.redraw[0])
     for position in range(tracer.cone_starts[cone], tracer.cone_starts[cone + 1]):
         term = tracer.cones[position]
         if term.operation == op.SLOT:

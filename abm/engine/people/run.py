@@ -184,7 +184,7 @@ class TrackedRun(Run):
         channels = self.channels
         if self._watch and self._watch.local.any():
             channels = self._kernels.channels(self.course.in_force(self._period, 0))
-        self._tracer = infectors.tracer(channels, True)
+        self._tracer = infectors.tracer(channels, True, self.ledger["noise"])
 
     def _start(self) -> None:
         super()._start()

@@ -30,7 +30,7 @@ PATH = _record("", "source from_one from_other target to_one to_other", "tally",
 # its channel there. It is surely kept if its slot holds more than `least`.
 DRAW = _record("wait share within least", "place slot channel")
 CLOCK = _record(
-    "pending closes length wear credit lasting",
+    "pending closes redraw length wear credit lasting",
     "stale timed found changed",
     longs="position used drawn renewal",
 )
@@ -77,6 +77,7 @@ class Tree(Bundle):
     table: np.ndarray
     addends: np.ndarray
     series: np.ndarray
+    noise: np.ndarray
 
     def fresh(self) -> "Tree":
         """Return a copy with its own state, for another thread or run."""

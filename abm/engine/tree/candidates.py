@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from abm.engine.draws import uniform
+from abm.engine.draws import mixed, uniform
 from abm.engine.jit import inline, intrinsic, routine
 from abm.engine.tree import sums
 from abm.engine.tree.arrays import AHEAD, KEPT, Tree
@@ -31,9 +31,7 @@ def _seed(streams: np.ndarray, stream: Any) -> None:
         key = np.uint64(uniform(stream) * 2.0**52)
         for lane in range(AHEAD):
             key += np.uint64(0x9E3779B97F4A7C15)
-            bits = (key ^ key >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-            streams[word * AHEAD + lane] = bits ^ bits >> np.uint64(31)
+            streams[word * AHEAD + lane] = mixed(key)
 
 
 @intrinsic

@@ -8,6 +8,7 @@ import numpy as np
 
 from abm.channels.table import NOBODY, Channels
 from abm.engine import ledger as book
+from abm.engine import noise
 from abm.engine.jit import entry, inline, routine
 from abm.engine.ledger import Batch
 from abm.engine.tree import candidates, regions, rows, update
@@ -41,6 +42,15 @@ def _look_closely(tree: Tree, draw: Any, time: float) -> bool:
     return False
 
 
+@routine
+def _renew(tree: Tree, ledger: Any) -> bool:
+    """Draw any noise that is due, work out every rate afresh, and say whether all are usable."""
+    clock, time = tree.clock[0], ledger.time
+    if time >= clock.redraw:
+        clock.redraw = noise.redraw(tree.noise, tree.values, ledger.noise, time, clock.redraw)
+    return refresh(tree, time)
+
+
 @entry
 def advance(
     tree: Tree, batch: Batch, run: int, until: float, log: np.ndarray, watch: Watch | None
@@ -55,7 +65,7 @@ def advance(
     if boxes.pause(watch, run) < ledger.time:
         return logged, True
     for _ in range(_CANDIDATES):
-        if clock.stale and not refresh(tree, ledger.time):
+        if clock.stale and not _renew(tree, ledger):
             ledger.status = book.FAULTY
             return logged, True
         if clock.pending == UNDRAWN:

@@ -40,7 +40,7 @@ def lay_out(channels: Channels) -> Tree:
 
     first = np.flatnonzero(_runs(table["factor"], table["slot"]))
     count, factor = np.diff(first, append=len(table)), table["factor"][first]
-    plain = (operation[factor] == op.CONSTANT) & (terms.values[factor] == 1)
+    plain = terms.is_one(factor)
     order = np.argsort(~plain, kind="stable")
     first, count, factor = first[order], count[order], np.where(plain, one, factor)[order]
     new_group = _runs(factor)
@@ -106,6 +106,7 @@ def lay_out(channels: Channels) -> Tree:
         terms.table,
         terms.addends,
         terms.series,
+        terms.noise,
     )
 
 

@@ -127,6 +127,7 @@ def refresh(tree: Tree, time: float) -> bool:
     clock.renewal = clock.used + 2**16 + 16 * (len(tree.addends) + len(tree.table))
     if clock.timed and not _open_window(tree, time):
         clock.pending = math.inf
+    clock.closes = min(clock.closes, clock.redraw)
     for city in range(len(tree.cities)):
         tree.cities[city].tight = 0
     for index in range(len(tree.rows) - 2):
@@ -147,4 +148,4 @@ def restart(tree: Tree, counts: np.ndarray) -> None:
         tree.values[stratum] = counts[stratum]
     clock = tree.clock[0]
     clock.stale, clock.length, clock.lasting = 1, FIRST_WINDOW, 0.0
-    clock.position, clock.used, clock.drawn = -1, 0, 0
+    clock.position, clock.used, clock.drawn, clock.redraw = -1, 0, 0, 0.0
