@@ -43,6 +43,22 @@ def warn_of_interventions(scenario: "Scenario", result: str) -> tuple[str, ...]:
     return (note[0].upper() + note[1:],)
 
 
+def noise_notes(scenario: "Scenario") -> tuple[str, ...]:
+    """Return a note that the theory takes any noise as 1."""
+    note = (
+        f"The theory takes the noise {', '.join(scenario.noisy)} as 1, its mean. Runs with noise "
+        "vary more, and their mean and their chance of dying out can differ too."
+    )
+    return (note,) if scenario.noisy else ()
+
+
+def warn_of_noise(scenario: "Scenario") -> tuple[str, ...]:
+    """Warn of the `noise_notes`, and return them."""
+    for note in (notes := noise_notes(scenario)):
+        warn(scenario, f"{note} Simulate, or pass scenario.without('noise').", stacklevel=4)
+    return notes
+
+
 def warn_of_susceptibility(scenario: "Scenario") -> tuple[str, ...]:
     """Say that the ODE misses the most susceptible going first, and return that as a note."""
     if "susceptibility" not in scenario.traits:

@@ -101,7 +101,7 @@ def method_notes(scenario: Scenario, method: str, until: float) -> tuple[str, ..
         )
     if any(kernel.pools.varying.any() for _, kernel in used):
         notes.append(
-            "Trips whose rates change with time or with counts have no settled shares, so they "
+            "Trips whose rates change with time, counts or noise have no settled shares, so they "
             "were simulated one by one, which is slower. Interventions may change constant rates."
         )
     return tuple(notes)

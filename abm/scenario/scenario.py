@@ -496,14 +496,6 @@ class Scenario:
                     f"follow. {fix}"
                 )
 
-    def require_no_noise(self, what: str, fix: str) -> None:
-        """Refuse noise, which `what` cannot follow."""
-        for name in self.noisy:
-            raise ScenarioError(
-                f"{self.source}: {what} cannot follow noise.{name}. {fix}, or leave it out with "
-                "scenario.without('noise') or an `sd` of 0."
-            )
-
     @cached_property
     def timed(self) -> bool:
         """Whether any rate uses `t` or a series."""

@@ -137,6 +137,6 @@ def _refuse_at_once(scenario: "Scenario", only: list[str]) -> None:
         requirements.require_cases(scenario)
     if "persistence" in only:
         requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
-        requirements.require_counts_only(scenario, "the particle method")
+        requirements.require_clonable(scenario, "the particle method")
     if "rare" in only:
-        requirements.require_counts_only(scenario, "splitting")
+        requirements.require_clonable(scenario, "splitting")

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from abm import Scenario
-from abm.channels import terms as op
 from abm.channels.table import Channels, build_channels
 from abm.engine.lanes.loop import fits
 from abm.engine.lanes.shape import MOST_UNGROUPED
@@ -28,6 +27,11 @@ def paired(arms: Mapping[str, Scenario], method: str) -> tuple[dict[str, Scenari
         notes.append(
             f"{_listed(timed)} from {quoted(base)} in a rate that changes with time, so the runs "
             "may part before that rate does. An intervention with `at` keeps them together."
+        )
+    if drawn := [name for name, arm in others if _noise(arm) != _noise(first)]:
+        notes.append(
+            f"{_listed(drawn)} from {quoted(base)} in the noise, so the runs may part at once. "
+            "The intervals hold, but are wider."
         )
     if all(_layout(arm) == _layout(first) for _, arm in others):
         return scenarios, notes
@@ -58,6 +62,10 @@ def _layout(arm: Scenario) -> tuple[Any, ...]:
     trips = [(j.source.tobytes(), j.target.tobytes(), j.rate, j.states) for j in arm.journeys]
     mixing = [part.tobytes() for part in arm.mixing.weights(arm.values)[:2]]
     return arm.kernel, arm.cities, arm.ages, arm.disease.compartments, rules, trips, mixing
+
+
+def _noise(arm: Scenario) -> dict[str, tuple[float, set[float]]]:
+    return {name: (own.every, set(own.sd.tolist())) for name, own in arm.noisy.items()}
 
 
 def _part_with_time(one: Scenario, other: Scenario) -> bool:
@@ -109,8 +117,7 @@ def _same_order(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _tree_order(channels: Channels) -> np.ndarray:
     """Return the order in which `tree` lists channels: those with a constant rate come first."""
-    constant = channels.terms.table["operation"][channels.table["factor"]] == op.CONSTANT
-    return np.argsort(~constant, kind="stable")
+    return np.argsort(~channels.terms.is_one(channels.table["factor"]), kind="stable")
 
 
 def _alike_in_lanes(

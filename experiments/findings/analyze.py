@@ -35,6 +35,7 @@ from odecheck.reproduction.invasion import (
 )
 from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.reproduction.timeline import repeats
+from odecheck.scope import noise_notes
 
 MOST_CITIES = 100  # for which each city's own parameters get an elasticity
 
@@ -111,6 +112,7 @@ class Analysis:
                 + " --interventions adds the periodic R0 of those that repeat."
                 * any(map(repeats, scenario.interventions))
             )
+        self.notes += noise_notes(scenario)
         if scenario.traits:
             self.notes.append(
                 "The theory gives everyone the mean infectiousness and susceptibility. Differences "

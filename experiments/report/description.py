@@ -53,7 +53,7 @@ def diagrams(scenario: Scenario | None) -> list[Figure]:
 
 
 def tables(scenario: Scenario) -> list[Table]:
-    """Return the parameters that have an effect, and the interventions."""
+    """Return the parameters that have an effect, the noise and the interventions."""
     data = scenario.to_dict()
     written = data.get("parameters", {})
     local = {key for city in data["cities"].values() for key in city}
@@ -69,6 +69,11 @@ def tables(scenario: Scenario) -> list[Table]:
         if name in scenario.used
     ]
     found = [Table("parameters", "Parameters", pd.DataFrame(rows))]
+    if noise := data.get("noise"):
+        rows = [
+            {"noise": name, **{key: str(own[key]) for key in own}} for name, own in noise.items()
+        ]
+        found.append(Table("noise", "Noise: gamma draws of mean 1", pd.DataFrame(rows)))
     if planned := data.get("interventions"):
         frame = pd.DataFrame([{key: _words(row[key]) for key in row} for row in planned])
         frame.insert(0, "intervention", [f"#{k + 1}" for k in range(len(frame))])
@@ -80,6 +85,7 @@ def _value(scenario: Scenario, name: str) -> str:
     if (formula := scenario.parameters.written_out.get(name)) is not None:
         counts = any(isinstance(part, ex.Count | ex.Among) for part in ex.walk(formula))
         causes = ["the counts"] * counts + ["time"] * ex.is_timed(formula)
+        causes += ["noise"] * bool(ex.noise_names(formula))
         return f"changes with {' and '.join(causes)}" if causes else "depends on person and place"
     values = scenario.values[name]
     if len(np.unique(values)) == 1:

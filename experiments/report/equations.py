@@ -235,6 +235,8 @@ class Equations:
         city = [place["city"]] * ("city" in self.axes)
         of_time = _bracketed(_name("t"))
         match node:
+            case ex.Noise(name=name):
+                return _row(_name(name), of_time), _ATOM
             case ex.Number(value):
                 return f"<mn>{value:.12g}</mn>", _ATOM if value >= 0 else _SUM
             case ex.Parameter():

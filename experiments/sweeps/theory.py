@@ -35,6 +35,7 @@ def theory_at(scenario: abm.Scenario, until: float) -> dict[str, Any]:
             notes.append(f"No ODE: {cause(error, scenario)}")
     if scenario.traits:
         notes.append("The theory gives everyone the mean of [individuals].")
+    notes += ["The theory takes [noise] as 1."] * bool(scenario.noisy)
     rounded = {name: float(f"{value:.{DIGITS}g}") for name, value in found.items()}
     people = int(scenario.initial[scenario.strata.living].sum())
     rounded["major_outbreak_size"] = major_size(scenario)

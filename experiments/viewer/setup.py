@@ -12,6 +12,7 @@ from abm import Scenario, ScenarioError
 from abm.errors import reason
 from experiments.plots.layout import city_positions
 from experiments.text import number
+from odecheck.scope import noise_notes
 from odecheck.verdict.imports import has_imports
 
 MOST_PEOPLE = 200_000  # beyond this a step of daily commuting takes too long to watch
@@ -112,7 +113,7 @@ class Setup:
             f"Shown at scale {self.factor:g}, with at least one case wherever the scenario starts "
             "with any. Use --scale 1 for everyone."
         ) + " The counts at which triggers act are scaled too." * bool(self.scenario.switches)
-        return [shrunk] * (self.factor != 1) + list(self.scenario.notes)
+        return [shrunk] * (self.factor != 1) + [*self.scenario.notes, *noise_notes(self.scenario)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from odecheck.ode.support import Support
 from odecheck.reproduction.disease_free import city_table, disease_free_state
 from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.reproduction.susceptibles import NoEquilibrium, without_cases
-from odecheck.scope import warn_of_interventions, warn_of_susceptibility
+from odecheck.scope import warn_of_interventions, warn_of_noise, warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -280,6 +280,7 @@ def equilibria(scenario: ScenarioLike) -> list[Equilibrium]:
     """
     scenario = as_scenario(scenario)
     notes = warn_of_interventions(scenario, "each equilibrium") + warn_of_susceptibility(scenario)
+    notes += warn_of_noise(scenario)
     search = Search(MeanField(scenario))
     found = search.everything()
     for note in search.notes:

@@ -15,7 +15,7 @@ from abm.scenario.diary import Diary
 from odecheck.epidemic.ending import to_the_end
 from odecheck.ode.integration import Integrator, Step
 from odecheck.ode.meanfield import MeanField
-from odecheck.scope import require_infection, warn_of_susceptibility
+from odecheck.scope import require_infection, warn_of_noise, warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,6 +130,7 @@ def outbreak(scenario: ScenarioLike, until: float | None = None) -> Outbreak:
     scenario = as_scenario(scenario)
     require_infection(scenario)
     notes = warn_of_susceptibility(scenario)
+    notes += warn_of_noise(scenario)
     until = scenario.duration if until is None else positive("until", until)
     integrator = Integrator(MeanField(scenario))
     watch = _Watch(scenario, integrator.length)
@@ -158,6 +159,7 @@ def final_size(scenario: ScenarioLike) -> Outbreak:
     scenario = as_scenario(scenario)
     require_infection(scenario)
     notes = warn_of_susceptibility(scenario)
+    notes += warn_of_noise(scenario)
     integrator = Integrator(MeanField(scenario))
     watch = _Watch(scenario, integrator.length)
     for step in to_the_end(integrator):

@@ -17,7 +17,7 @@ from odecheck.extinction.fate import CARRIERS, IMPORTS, Branching, crowding, log
 from odecheck.extinction.lines import Lines
 from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.reproduction.start import FAR, at_start, drift, takes_hold
-from odecheck.scope import warn
+from odecheck.scope import noise_notes, warn
 
 _TAKES_HOLD = (
     "R0 is below 1, but cases help each other: in the ODE, three times the initial cases or fewer "
@@ -138,7 +138,7 @@ def solved(generation: NextGeneration, start: float = 0.0) -> ConstantBranching:
         going = equation.limit(~equation.spreading, equation.endless)
         outbreak[generation.infected] = equation.averaged(going)
     notes = [CARRIERS] * bool((equation.lifelong & ~equation.endless).any())
-    notes += [IMPORTS] * generation.imports + crowding(scenario)
+    notes += [IMPORTS] * generation.imports + crowding(scenario) + [*noise_notes(scenario)]
     return ConstantBranching(
         scenario=scenario,
         start=start,

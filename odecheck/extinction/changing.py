@@ -12,6 +12,7 @@ from odecheck.extinction.fate import IMPORTS, Branching, crowding, log_chance
 from odecheck.extinction.lines import Lines, Reading
 from odecheck.reproduction.linearisation import imported
 from odecheck.reproduction.start import FAR, drift
+from odecheck.scope import noise_notes
 
 PASSING = (
     "An outbreak is a line of cases that never ends, so one that grows large and is then ended by "
@@ -125,6 +126,7 @@ def passing_warning(lasting: float, reaching: float, size: float) -> str | None:
 def changing(lines: Lines, start: float) -> ChangingBranching:
     """Return the process of cases that arrive at `start`. Its answers are found when asked for."""
     scenario, doubts = lines.scenario, crowding(lines.scenario)
+    doubts += noise_notes(scenario)
     if scenario.last_import > -math.inf:
         pieces = lines.timeline.pieces(start, max(scenario.duration, 2 * start))
         counts = lines.course.at(start)

@@ -22,7 +22,7 @@ from odecheck.extinction.forward import Forward
 from odecheck.extinction.ways import Ways
 from odecheck.ode.meanfield import MeanField
 from odecheck.reproduction.timeline import Timeline
-from odecheck.scope import require_infection, warn
+from odecheck.scope import noise_notes, require_infection, warn
 
 OPERATIONS = 1e10
 _OVERHEAD = 50_000  # the cost of one pass in Python, in operations
@@ -306,7 +306,7 @@ def master_equation(
     changes = scenario.timed or scenario.interventions
     return (partial(ChangingMasterEquation, ways=ways) if changes else MasterEquation)(
         scenario=scenario,
-        notes=requirements.import_notes(scenario),
+        notes=requirements.import_notes(scenario) + noise_notes(scenario),
         chain=build_chain(ways, most),
         operations=operations,
     )

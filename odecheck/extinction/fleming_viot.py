@@ -240,7 +240,7 @@ def persistence(
     scenario = as_scenario(scenario)
     requirements.require_cases(scenario)
     requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
-    requirements.require_counts_only(scenario, "the particle method")
+    requirements.require_clonable(scenario, "the particle method")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end = settling_time(scenario) if until is None else positive("until", until)
     purse, label = budgets.Budget(scenario, budget), outcomes.event_by_event(scenario, method, end)

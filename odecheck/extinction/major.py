@@ -79,7 +79,7 @@ def major_outbreak(process: Branching, start: Scenario) -> Major:
     Returns:
         The rule. Pass its `threshold` and `counted` to `advance` as `high` and `cases`.
     """
-    if not isinstance(process, ConstantBranching):
+    if not isinstance(process, ConstantBranching) or start.noisy:
         # Rates may yet turn against an outbreak, so it is sure only once it has the size.
         size, strata = major_size(process.scenario), start.strata
         threshold = size + start.initial @ strata.cases

@@ -46,6 +46,17 @@ def require_counts_only(scenario: Scenario, method: str) -> None:
         )
 
 
+def require_clonable(scenario: Scenario, method: str) -> None:
+    """Refuse a scenario whose runs cannot be copied by their counts, as a draw of noise is not."""
+    require_counts_only(scenario, method)
+    for name in scenario.noisy:
+        raise ScenarioError(
+            f"{scenario.source}: {method} copies runs by their counts, which would lose their "
+            f"draws of noise.{name}. Simulate plainly, or leave that out with an `sd` of 0 or "
+            "scenario.without('noise')."
+        )
+
+
 def horizon(scenario: Scenario, until: float | None) -> float:
     """Return the time at which runs are given up: `until`, or the scenario's duration."""
     return scenario.duration if until is None else positive("until", until)

@@ -171,7 +171,7 @@ def rare_extinction(
     """
     scenario = as_scenario(scenario)
     cases = requirements.require_cases(scenario)
-    requirements.require_counts_only(scenario, "splitting")
+    requirements.require_clonable(scenario, "splitting")
     scenario.require_timed("splitting", "Use extinction_times.", sizes="infections")
     size, root = whole_number(particles, "particles", 20), choose_seed(seed)
     end, chunk = requirements.horizon(scenario, until), outcomes.groups_at_once(scenario, size)

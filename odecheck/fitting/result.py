@@ -20,6 +20,7 @@ from odecheck.fitting.expected import Expected
 from odecheck.fitting.losses import LOSSES, Counts, Loss, Squares
 from odecheck.fitting.search import Minimum
 from odecheck.fitting.unknowns import Unknowns
+from odecheck.scope import noise_notes
 
 _FIRST_SIZE = 10.0  # of the negative binomial, while the starts are compared
 _MOST_STARTS = 100_000
@@ -154,7 +155,7 @@ def fit(
     fitted, new = unknowns.scenario_at(best.point, rounded=True), expected(best.point[None])[:, 0]
     warnings = _identification(parameters) + _search(best, len(minima), len(rivals), starts)
     warnings += _misfit(table, new, distance.dispersion(new, len(bounds)) * (loss == "poisson"))
-    notes = [*table.notes, *unknowns.notes, _CAVEAT]
+    notes = [*table.notes, *unknowns.notes, _CAVEAT, *noise_notes(scenario)]
     if unknowns.variation.moves_start:
         rounded = _rmse(table, expected.alone(fitted, fitted.initial))
         notes.append(

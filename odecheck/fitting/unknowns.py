@@ -58,6 +58,10 @@ class Unknowns:
                 values = scenario.strata.by_residence(counts)[:, state] / scenario.scale
             elif name not in scenario.used:
                 raise ScenarioError("it has no effect in this scenario. Fit another parameter.")
+            elif scenario.noise and name not in scenario.without("noise").used:
+                raise ScenarioError(
+                    "it only shapes [noise], which the ODE takes as 1. Fit another parameter."
+                )
             elif name in scenario.parameters.written_out or scenario.values[name][0].size > 1:
                 raise ScenarioError(
                     "it varies by time, age or home, or holds counts, which one number would undo. "

@@ -143,7 +143,7 @@ def linear_noise(
                 covariances[stops == end] = covariance
         counts = step.state
         covariances[stops == step.end] = covariance
-    return LinearNoise(solution, covariances, scenario=scenario)
+    return LinearNoise(solution, covariances, scenario=scenario, notes=solution.notes)
 
 
 def _advanced(

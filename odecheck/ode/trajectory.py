@@ -12,7 +12,7 @@ from abm.results.actions import Acted, of_one
 from abm.scenario.arguments import ScenarioLike, as_scenario, output_times
 from odecheck.ode.integration import Integrator
 from odecheck.ode.meanfield import MeanField
-from odecheck.scope import warn_of_susceptibility
+from odecheck.scope import warn_of_noise, warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +98,8 @@ def solve(
         [[990.0, 10.0, 0.0]]
     """
     scenario = as_scenario(scenario)
-    notes, times = warn_of_susceptibility(scenario), output_times(scenario, times, until)
+    notes = warn_of_susceptibility(scenario) + warn_of_noise(scenario)
+    times = output_times(scenario, times, until)
     integrator = Integrator(MeanField(scenario))
     states = sampled(integrator, times)
     cities, strata = len(scenario.cities), scenario.strata.size

@@ -14,7 +14,7 @@ from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.parametric.variation import Changes, Variation
 from odecheck.reproduction.premises import jumps, unlisted
 from odecheck.reproduction.stacked import linear_limits, linearise_batch
-from odecheck.scope import require_infection, warn_of_interventions
+from odecheck.scope import require_infection, warn_of_interventions, warn_of_noise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +39,7 @@ def r0_batch(
     scenario = as_scenario(scenario)
     require_infection(scenario)
     warn_of_interventions(scenario, "R0")
+    warn_of_noise(scenario)
     columns, shape = _columns(values)
     variation = Variation(scenario, columns, whole=True)
     return batch_r0(variation, columns, progress=progress).reshape(shape)
@@ -66,6 +67,7 @@ def r0_grid(
     name = "R0" + " (computed)" * ("R0" in columns)
     require_infection(scenario)
     notes = warn_of_interventions(scenario, "R0")
+    notes += warn_of_noise(scenario)
     found = batch_r0(Variation(scenario, columns, whole=True), columns, progress=progress)
     return labelled(pd.DataFrame(columns | {name: found}), scenario, notes)
 

@@ -25,7 +25,12 @@ from odecheck.parametric.thresholds import scan
 from odecheck.parametric.variation import Variation, checked_range
 from odecheck.reproduction.linearisation import imported
 from odecheck.reproduction.susceptibles import NoEquilibrium
-from odecheck.scope import require_infection, warn_of_interventions, warn_of_susceptibility
+from odecheck.scope import (
+    require_infection,
+    warn_of_interventions,
+    warn_of_noise,
+    warn_of_susceptibility,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,6 +147,7 @@ def bifurcation(
     """
     scenario = as_scenario(scenario)
     notes = warn_of_interventions(scenario, "the diagram") + warn_of_susceptibility(scenario)
+    notes += warn_of_noise(scenario)
     diagram = Diagram(scenario, parameter, between)
     for note in diagram.notes:
         warnings.warn(note, EquilibriumWarning, stacklevel=2)

@@ -21,7 +21,7 @@ from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.invasion import invasion
 from odecheck.reproduction.linearisation import NextGeneration, linearise
 from odecheck.reproduction.susceptibles import without_cases
-from odecheck.scope import warn_of_interventions, warn_of_susceptibility
+from odecheck.scope import warn_of_interventions, warn_of_noise, warn_of_susceptibility
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -247,6 +247,7 @@ def sensitivity(
 
     scenario = as_scenario(scenario)
     notes = warn_of_interventions(scenario, "each elasticity")
+    notes += warn_of_noise(scenario)
     if of not in ("r0", "dfe"):
         notes += warn_of_susceptibility(scenario)
     named = [parameters] if isinstance(parameters, str) else parameters

@@ -11,7 +11,7 @@ from abm.scenario.arguments import ScenarioLike, as_scenario
 from odecheck.parametric.batch import batch_r0
 from odecheck.parametric.variation import Variation, checked_range
 from odecheck.reproduction.susceptibles import NoEquilibrium
-from odecheck.scope import require_infection, warn_of_interventions
+from odecheck.scope import require_infection, warn_of_interventions, warn_of_noise
 
 _ROUNDING = 1e-12
 
@@ -122,6 +122,7 @@ def threshold(scenario: ScenarioLike, parameter: str, between: tuple[float, floa
     """
     scenario = as_scenario(scenario)
     warn_of_interventions(scenario, "R0")
+    warn_of_noise(scenario)
     found = scan(scenario, parameter, between)
     if len(found.roots) != 1:
         fix = "Give a range that holds one." if found.roots else "Try another range."

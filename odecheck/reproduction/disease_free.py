@@ -13,7 +13,7 @@ from odecheck.ode.meanfield import MeanField
 from odecheck.ode.steady import settle, slowest_rate, tallies, without_tallies
 from odecheck.reproduction.premises import require_listed
 from odecheck.reproduction.susceptibles import NoEquilibrium, with_cases, without_cases
-from odecheck.scope import warn_of_interventions
+from odecheck.scope import warn_of_interventions, warn_of_noise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,6 +112,7 @@ def dfe(scenario: ScenarioLike) -> "pd.DataFrame":
     """
     scenario = as_scenario(scenario)
     notes = warn_of_interventions(scenario, "the DFE")
+    notes += warn_of_noise(scenario)
     counts = scenario.strata.by_location(disease_free_strata(scenario))
     return labelled(city_table(scenario, counts), scenario, notes)
 

@@ -11,7 +11,7 @@ from odecheck.reproduction.disease_free import disease_free_state
 from odecheck.reproduction.invasion import invasion, with_interventions
 from odecheck.reproduction.linearisation import NextGeneration
 from odecheck.reproduction.start import contrast, starting_number
-from odecheck.scope import require_infection, warn, warn_of_interventions
+from odecheck.scope import require_infection, warn, warn_of_interventions, warn_of_noise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +42,7 @@ def r0(scenario: ScenarioLike, interventions: bool = False) -> float:
         0.86
     """
     scenario = as_scenario(scenario)
+    warn_of_noise(scenario)
     if interventions and scenario.interventions:
         theory, notes = with_interventions(MeanField(scenario))
         for note in notes:
@@ -68,6 +69,7 @@ def r0_alone(scenario: ScenarioLike) -> "pd.Series":
     scenario = as_scenario(scenario)
     require_infection(scenario)
     notes = warn_of_interventions(scenario, "R0")
+    notes += warn_of_noise(scenario)
     strata, cities = scenario.strata, len(scenario.cities)
     home = strata.index(strata.group, strata.age, strata.compartment)
     field = MeanField(scenario, isolated=True)

@@ -141,6 +141,12 @@ def validate(
             "[individuals] is beyond the ODE, so the three parts give everyone the mean "
             "infectiousness and susceptibility. Only the runs at the real size have the variation."
         )
+    if scenario.noisy or agents.noisy:
+        alike = alike.changed(lambda one: one.without("noise"))
+        notes.append(
+            "[noise] is beyond the ODE and does not fade with size, so the three parts take it as "
+            "1. Only the runs at the real size have it."
+        )
     steady = alike
     if scenario.interventions or agents.interventions:
         steady = alike.changed(lambda one: one.without("interventions"))

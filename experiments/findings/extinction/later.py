@@ -241,6 +241,7 @@ def persistence(request: Request) -> Part:
         return Part()
     scenario = request.scenario
     requirements.require_constant_rates(scenario, "a quasi-stationary distribution")
+    requirements.require_clonable(scenario, "the particle method")
     until = max(request.until, settling_time(scenario))
     size = _particles(request, "persistence", partial(_particle_cost, request, until))
     ceiling = request.ceiling(asked=bool(request.only))
