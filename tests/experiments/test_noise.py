@@ -9,7 +9,6 @@ import experiments
 import odecheck
 from odecheck import extinction
 from tests.builders import build, town
-from tests.master_equation import mean_is
 
 SAID = "takes the noise w as 1"
 
@@ -82,9 +81,9 @@ def test_the_sd_can_be_swept():
     noise = {"w": {"sd": "s", "every": 10}}
     keys = {"noise": noise, "parameters": {"s": 0}}
     scenario = build("SI", "I", ["S -> I : w / 10"], town(50), **keys)
-    runs = experiments.sweep(scenario, {"s": [0, 1]}, replicates=500, seed=1, workers=1)
-    for sd, escape in ((0, np.exp(-1)), (1, 0.5)):
-        assert mean_is(runs["final_size"][runs["s"] == sd], 50 * (1 - escape))
+    found = experiments.sweep(scenario, {"s": [0, 1]}, replicates=500, seed=1, workers=1)
+    error = found["final_size"] - 50 * (1 - np.array([np.exp(-1), 1 / 2]))
+    assert (abs(error) < found["final_size_high"] - found["final_size_low"]).all()  # at 1e-4
 
 
 @pytest.mark.parametrize("command", ["analyze", "extinction"])
