@@ -130,7 +130,8 @@ class Lowering:
             parts = [self._term(part, index, how) for part, how in pairs]
             return self._list.add(op.OPERATIONS[node.function], depends, city, parts[0], parts[-1])
         if isinstance(node, ex.Series):
-            return self._list.add(op.SERIES, depends, city, self._list.series(node))
+            starts = self._list.series(node, lambda curve: self._values.lookup(curve, **index))
+            return self._list.add(op.SERIES, depends, city, starts)
         if isinstance(node, ex.Noise):
             return self._list.add_noise(self._scenario, node.name, city, index[node.where])
         if isinstance(node, ex.Count):

@@ -5,12 +5,15 @@ city and follows the terms that it reads, so working through them in order evalu
 """
 
 import hashlib
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from abm.scenario import expression as ex
+from abm.scenario.curves import Curves
 from abm.scenario.functions import FUNCTIONS
 from abm.scenario.scenario import Scenario
 
@@ -112,6 +115,7 @@ class TermList:
         self._addends = [np.zeros(0, ADDEND)]
         self._series: list[float] = []
         self._noise = [np.zeros(0, NOISE)]
+        self._packed: dict[Curves, np.ndarray] = {}
 
     def add(
         self, operation: int, depends: Any, city: Any, left: Any = 0, right: Any = 0, value: Any = 0
@@ -141,12 +145,20 @@ class TermList:
         self._addend_count += len(addends)
         return self.add(operation, depends, city.ravel(), ends[:-1], ends[1:]).reshape(city.shape)
 
-    def series(self, series: ex.Series) -> int:
-        """Pack a series as its length, period, whether linear, times and values; say where."""
-        start = len(self._series)
-        self._series += [len(series.times), series.period or 0, series.linear]
-        self._series += [*series.times, *series.values]
-        return start
+    def series(self, series: ex.Series, leaf: Callable[[ex.Parameter], np.ndarray]) -> np.ndarray:
+        """Say where a series is packed, for the places in which `leaf` gives parameters.
+
+        Each curve is packed once, as its length, period, whether linear, times and values.
+        """
+        if (curves := series.curves) not in self._packed:
+            self._packed[curves] = (
+                len(self._series) + 3 * np.arange(len(curves)) + 2 * curves.firsts[:-1]
+            )
+            times, values = curves.times.tolist(), curves.values.tolist()
+            for first, end in itertools.pairwise(curves.firsts.tolist()):
+                self._series += [end - first, curves.period or 0, curves.linear]
+                self._series += times[first:end] + values[first:end]
+        return self._packed[curves][leaf(series.curve).astype(np.intp) if series.curve else 0]
 
     def add_noise(self, scenario: Scenario, name: str, city: Any, drawn_in: Any) -> np.ndarray:
         """Add a term of each `city`, for a noise's draws in the cities `drawn_in`."""

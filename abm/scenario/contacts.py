@@ -185,7 +185,7 @@ class Layers:
         def leaf(node: ex.Expression) -> Any:
             if isinstance(node, ex.Parameter):
                 return values.lookup(node, city=city, home=city, age=age)
-            return node.at(time) if isinstance(node, ex.Series) else time
+            return ex.clock(node, time, leaf)
 
         total = np.zeros((len(cities), len(age), len(age)))
         for texts, matrix in zip(self._parts, self.matrices, strict=True):

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
+from abm.scenario.curves import Curves
 from abm.scenario.functions import FUNCTIONS
 
 Where = Literal["city", "home", "other"]
@@ -49,23 +50,20 @@ class Time:
 
 @dataclass(frozen=True)
 class Series:
-    """A tabulated function of time, constant before its first point and after its last.
+    """A tabulated function of time.
 
-    With a `period`, time wraps round and the points span the whole of one period.
+    If it differs by city, `curve` is a built-in parameter that says which of the `curves` to read.
+    So it is placed as a parameter is, and is one expression however many cities there are.
     """
 
     name: str
-    times: tuple[float, ...]
-    values: tuple[float, ...]
-    linear: bool
-    period: float | None
+    curves: Curves
+    curve: Parameter | None = None
 
-    def at(self, time: Any) -> Any:
-        """Return the value at `time`."""
-        time = np.mod(time, self.period) if self.period else time
-        if self.linear:
-            return np.interp(time, self.times, self.values)
-        return np.take(self.values, np.maximum(np.searchsorted(self.times, time, "right") - 1, 0))
+    @property
+    def period(self) -> float | None:
+        """The time after which it repeats, if it does."""
+        return self.curves.period
 
 
 @dataclass(frozen=True)
@@ -112,6 +110,8 @@ def children(node: Expression) -> tuple[Expression, ...]:
     """Return the expressions directly inside `node`."""
     if isinstance(node, Call):
         return node.arguments
+    if isinstance(node, Series) and node.curve:
+        return (node.curve,)
     return (node.body,) if isinstance(node, Mix | Contacts | Among) else ()
 
 
@@ -129,6 +129,8 @@ def rewrite(node: Expression, change: Callable[[Expression], Expression]) -> Exp
         node = Call(node.function, tuple(rewrite(part, change) for part in node.arguments))
     elif isinstance(node, Mix | Contacts | Among):
         node = replace(node, body=rewrite(node.body, change))
+    elif isinstance(node, Series) and node.curve:
+        node = replace(node, curve=cast(Parameter, change(node.curve)))
     return change(node)
 
 
@@ -188,6 +190,13 @@ def factorise(
         for a, b in zip(left, right, strict=True)
     )
     return first, second
+
+
+def clock(node: Expression, time: Any, leaf: Callable[[Parameter], Any]) -> Any:
+    """Return `t` or a series at `time`, in the places for which `leaf` gives parameters."""
+    if not isinstance(node, Series):
+        return time
+    return node.curves.at(time, leaf(node.curve) if node.curve else 0)
 
 
 def evaluate(node: Expression, leaf: Callable[[Any], Any]) -> Any:

@@ -78,7 +78,7 @@ class Gauge:
                 return totals[..., self.counts.index(part.state)] / self.scale
             if isinstance(part, ex.Parameter):
                 return self.constants[part.name][group]
-            return part.at(time) if isinstance(part, ex.Series) else time
+            return ex.clock(part, time, leaf)
 
         return np.asarray(ex.evaluate(node, leaf), dtype=float)
 
@@ -148,7 +148,7 @@ class Gauges:
         return Gauge(self._strata, self._scale, groups, tuple(counts), constants)
 
     def _constant(self, name: str, groups: Groups) -> np.ndarray:
-        array, shown = self._values[name], name.removesuffix("(offset)")
+        array, shown = self._values[name], name.partition("(")[0]
         if array.size > len(array):
             raise ScenarioError(
                 f"{shown!r} varies by age or by home, and the counts here are of everyone. "

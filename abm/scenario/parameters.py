@@ -19,6 +19,7 @@ from abm.scenario.parser import Names, check_name, check_size, parse
 AXES: tuple[str, ...] = get_args(schema.Axis)
 AGEING = "(ageing)"  # the rate of leaving each age group; no user's name has brackets
 SHARE = "(share)"  # each age group's share of a city at the start
+CURVE = "(curve)"  # after the name of a series: the number of each city's curve
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,13 @@ class Parameters:
         self,
         document: schema.Document,
         series: Mapping[str, ex.Series | ex.Noise],
+        curves: Mapping[str, np.ndarray],
         shares: np.ndarray,
         contacts: Callable[[Names], Sequence[Expression]] = lambda names: names.contacts,
     ) -> None:
         self.cities = tuple(document.cities)
         self._ages = tuple(document.ages.groups) if document.ages else ("",)
+        self._curves = {name + CURVE: _along_cities(own) for name, own in curves.items()}
         shared = {"mobility": 1.0, **document.parameters}
         written: dict[str, dict[int, Any]] = defaultdict(dict)
         for row, city in enumerate(document.cities.values()):
@@ -108,6 +111,7 @@ class Parameters:
         self._set.update(name for item in document.interventions for name in item.set)
         self._products: set[str] = set()
         self._axes: dict[str, frozenset[str]] = {AGEING: frozenset({"age"})}
+        self._axes |= dict.fromkeys(self._curves, frozenset({"city"}))
         self._axes[SHARE] = frozenset({"city", "age"})
         for name in self._order:
             with at(f"parameters.{name}"):
@@ -115,7 +119,7 @@ class Parameters:
                 self._note_axes(name)
         widths = document.ages.widths if document.ages else None
         ageing = np.append(1 / np.array(widths or []), 0.0).reshape(1, 1, 1, -1, 1)
-        self._built_in = {AGEING: ageing}
+        self._built_in = {AGEING: ageing, **self._curves}
         if any(isinstance(n, dict) for c in document.cities.values() for n in c.initial.values()):
             self._built_in[SHARE] = shares[:, None, None, :, None]
 
@@ -294,9 +298,8 @@ class Parameters:
 
     def _needs(self, name: str) -> set[str]:
         nodes = [self._shared.get(name, ex.ONE), *self._formulas[name]]
-        return set().union(
-            *(ex.parameter_names(node) for node in nodes if not isinstance(node, np.ndarray))
-        )
+        named = (ex.parameter_names(node) for node in nodes if not isinstance(node, np.ndarray))
+        return set[str]().union(*named).difference(self._curves)
 
     def _sorted(self) -> list[str]:
         try:
@@ -338,6 +341,8 @@ class Parameters:
                 raise ScenarioError(
                     f"its value in {self.cities[cities[0]]!r} {cause}. Write that formula once in "
                     "[parameters], and give cities their own values of the names in it."
+                    + " A series may differ by city."
+                    * timed
                 )
         shared = self._shared.get(name, ex.ONE)
         if isinstance(shared, np.ndarray):

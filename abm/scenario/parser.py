@@ -125,11 +125,12 @@ class _Reader:
             raise ScenarioError("a dot belongs only in home.NAME and other.NAME. Write it so.")
         self.take()
         name = self.take()
-        if isinstance(noise := self.names.series.get(name), ex.Noise):
-            return ex.relocate(noise, "home" if where == "home" else "other")
+        place: ex.Where = "home" if where == "home" else "other"
+        if name in self.names.series:
+            return ex.relocate(self.names.series[name], place)
         if name not in self.names.parameters:
             raise unknown("parameter", name, self.names.parameters)
-        return ex.Parameter(name, "home" if where == "home" else "other")
+        return ex.Parameter(name, place)
 
     def name(self, name: str) -> Expression:
         names = self.names

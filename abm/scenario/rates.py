@@ -73,7 +73,7 @@ def _without_cases(node: Expression, infected: Collection[str], values: Values) 
     if isinstance(node, ex.Number):
         return node.value, node.value
     if isinstance(node, ex.Parameter | ex.Series):
-        array = values[node.name] if isinstance(node, ex.Parameter) else np.array(node.values)
+        array = values[node.name] if isinstance(node, ex.Parameter) else node.curves.values
         return _ANY if np.isnan(array).any() else (float(array.min()), float(array.max()))
     if isinstance(node, ex.Count | ex.Among) and node.state in infected:
         return ZERO

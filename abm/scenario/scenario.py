@@ -75,13 +75,12 @@ class Scenario:
             sections.check_ages(ages)
         self.ages = tuple(ages.groups) if ages else ()
         self.layers = Layers(ages)
-        series = {
-            name: sections.read_series(name, section, document)
-            for name, section in document.series.items()
-        }
+        read = [sections.read_series(*named, document) for named in document.series.items()]
+        series = {own.name: own for own, _ in read}
+        curves = {own.name: numbers for own, numbers in read if own.curve}
         self.age_shares = age_shares(document)
         self.parameters = parameters = Parameters(
-            document, series | noise.declare(document), self.age_shares, self.layers.weights
+            document, series | noise.declare(document), curves, self.age_shares, self.layers.weights
         )
         self.disease = Disease(document.disease, parameters, bool(ages and ages.widths))
         self.states, self.infected = self.disease.states, self.disease.infected
@@ -161,7 +160,9 @@ class Scenario:
         return (
             *slips.total_flows(self.disease, self.parameters),
             *slips.missing_keys(self.disease, self.values),
-            *slips.series_outside(self._rate_formulas() + self._planned, self.duration),
+            *slips.series_outside(
+                self._rate_formulas() + self._planned, self.duration, self.values, self.cities
+            ),
             *slips.vectors_in_population(self.disease, self._data["cities"]),
             *self.written_initial.placed(self.initial),
             *self._given_notes,

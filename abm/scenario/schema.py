@@ -169,11 +169,19 @@ class Ages(Section):
     contact_shares: Any = None
 
 
-class Series(Section):
-    """`[series.NAME]`."""
+class Points(Section):
+    """A city's own points of a series."""
 
     times: list[Real] = Field(min_length=1)
     values: list[Real]
+
+
+class Series(Section):
+    """`[series.NAME]`. Its own points are for the cities that have none."""
+
+    times: list[Real] = Field([], min_length=1)
+    values: list[Real] = []
+    cities: dict[str, Points] = {}
     interpolation: Literal["step", "linear"] = "step"
     period: Positive | None = None
     start: Year | None = None

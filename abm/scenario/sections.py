@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm.errors import ScenarioError, at
+from abm.errors import ScenarioError, at, unknown
 from abm.scenario import expression as ex
 from abm.scenario import schema
-from abm.scenario.parameters import Parameters, Values
+from abm.scenario.curves import Curves
+from abm.scenario.parameters import CURVE, Parameters, Values
 from abm.scenario.parser import check_name
 from abm.tables.dates import days_in
+
+_Points = tuple[tuple[float, ...], tuple[float, ...]]
 
 
 def check_ages(ages: schema.Ages) -> None:
@@ -35,10 +38,10 @@ def since(start: float, years: np.ndarray, unit: str) -> np.ndarray:
     return (years - start) * (days_in("year") / days_in(unit))
 
 
-def read_series(name: str, section: schema.Series, document: schema.Document) -> ex.Series:
-    """Check a `[series.NAME]` table. A periodic one gains points at both ends of its period."""
-    times, values, period = list(section.times), list(section.values), section.period
-    linear = section.interpolation == "linear"
+def read_series(
+    name: str, section: schema.Series, document: schema.Document
+) -> tuple[ex.Series, np.ndarray]:
+    """Check a `[series.NAME]` table, and return it with the number of each city's curve."""
     with at(f"series.{name}"):
         check_name(name)
         if name in document.disease.states:
@@ -48,22 +51,51 @@ def read_series(name: str, section: schema.Series, document: schema.Document) ->
                 "this is the name of a built-in parameter. Rename the series, and write "
                 'mobility = "NEW_NAME" in [parameters].'
             )
-        if section.start:
-            times = since(section.start, np.array(times), document.time_unit).tolist()
-        if len(values) != len(times):
-            raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
-        if any(later <= earlier for earlier, later in itertools.pairwise(times)):
-            raise ScenarioError("the times do not rise. Put them in order, each once.")
-        if period and (times[0] < 0 or times[-1] > period):
-            raise ScenarioError(f"a time is outside the period. Keep them from 0 to {period:g}.")
+        given = {"times", "values"} & section.model_fields_set
+        if (given or not section.cities) and (absent := {"times", "values"} - given):
+            raise ScenarioError(f"the key {min(absent)!r} is missing. Add it.")
+        common = _points(section, section, document.time_unit) if given else None
+        for city in section.cities:
+            if city not in document.cities:
+                raise unknown("city", city, document.cities)
+        found: dict[_Points, int] = {}
+        numbers = []
+        for city in document.cities if section.cities else [""]:
+            points = common
+            if own := section.cities.get(city):
+                with at(f"in {city!r}"):
+                    points = _points(own, section, document.time_unit)
+            if points is None:
+                raise ScenarioError(
+                    f"{city!r} has no points. Give it some, or give the series `times` and "
+                    "`values` for the cities that have none."
+                )
+            numbers.append(found.setdefault(points, len(found)))
+    curves = Curves(list(found), section.interpolation == "linear", section.period)
+    curve = ex.Parameter(name + CURVE) if len(found) > 1 else None
+    return ex.Series(name, curves, curve), np.array(numbers, dtype=float)
+
+
+def _points(own: schema.Points | schema.Series, section: schema.Series, unit: str) -> _Points:
+    """Check one curve. A periodic one gains points at both ends of its period."""
+    times, values, period = own.times, own.values, section.period
+    if section.start:
+        times = since(section.start, np.array(times), unit).tolist()
+    if len(values) != len(times):
+        raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
+    if any(later <= earlier for earlier, later in itertools.pairwise(times)):
+        raise ScenarioError("the times do not rise. Put them in order, each once.")
     if period:
-        around = [times[-1] - period, times[0] + period], [values[-1], values[0]]
-        wrapped = float(np.interp(0, [around[0][0], times[0]], around[1])) if linear else values[-1]
+        if times[0] < 0 or times[-1] > period:
+            raise ScenarioError(f"a time is outside the period. Keep them from 0 to {period:g}.")
+        wrapped = values[-1]
+        if section.interpolation == "linear":
+            wrapped = float(np.interp(0, [times[-1] - period, times[0]], [values[-1], values[0]]))
         if times[-1] < period:
             times, values = [*times, period], [*values, wrapped if times[0] else values[0]]
         if times[0] > 0:
             times, values = [0.0, *times], [wrapped, *values]
-    return ex.Series(name, tuple(times), tuple(values), linear, period)
+    return tuple(times), tuple(values)
 
 
 @dataclass(frozen=True)

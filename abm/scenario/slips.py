@@ -78,17 +78,25 @@ def _per_person(item: Transition, parameters: Parameters) -> str:
     return f"({text}) / {state}"
 
 
-def series_outside(rates: Iterable[ex.Expression], duration: float) -> Iterator[str]:
-    """Note the series that have no point within the run."""
+def series_outside(
+    rates: Iterable[ex.Expression], duration: float, values: Values, cities: Sequence[str]
+) -> Iterator[str]:
+    """Note the series that have no point within the run, in any city."""
     used = {p.name: p for rate in rates for p in ex.walk(rate) if isinstance(p, ex.Series)}
     for name, series in sorted(used.items()):
-        first, last = series.times[0], series.times[-1]
-        if not series.period and first < last and (first >= duration or last <= 0):
+        curves = series.curves
+        own = values[series.curve.name].ravel().astype(int) if series.curve else np.zeros(1, int)
+        first, last = curves.times[curves.firsts[own]], curves.times[curves.firsts[own + 1] - 1]
+        outside = np.flatnonzero((first < last) & ((first >= duration) | (last <= 0)))
+        for city in () if series.period else outside[:1]:
+            where = f" in {cities[city]!r}" * bool(series.curve)
+            where += f" and {len(outside) - 1:,} more" * (len(outside) > 1)
             yield Slip(
-                f"The series {name!r} lies outside the run: its times are {first:g} to {last:g} "
-                f"and the run's are 0 to {duration:g}, so its {'first' if first > 0 else 'last'} "
-                "value is used throughout. Count its times from the start of the run or, for "
-                "calendar years or dates, say when time 0 is, as in `start = 1950`."
+                f"The series {name!r} lies outside the run{where}: its times are {first[city]:g} "
+                f"to {last[city]:g} and the run's are 0 to {duration:g}, so its "
+                f"{'first' if first[city] > 0 else 'last'} value is used throughout. Count its "
+                "times from the start of the run or, for calendar years or dates, say when time 0 "
+                "is, as in `start = 1950`."
             )
 
 

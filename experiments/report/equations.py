@@ -245,8 +245,8 @@ class Equations:
                 return _name(state or "N", city + list(place.get("met", ""))), _ATOM
             case ex.Time():
                 return _name("t"), _ATOM
-            case ex.Series(name):
-                return _row(_name(name), of_time), _ATOM
+            case ex.Series(name, _, curve):
+                return _row(_name(name, [place[curve.where]] if curve else []), of_time), _ATOM
             case ex.Call("+", (ex.Call("*", (ex.Parameter() as base, _)), ex.Parameter(name))) if (
                 name == f"{base.name}(offset)"  # how `Parameters` writes out one that varies
             ):

@@ -216,7 +216,7 @@ def _last_change(field: MeanField) -> float:
         turns = 0 if item.repeat == math.inf or item.trigger else item.repeat - 1
         times += [item.after(t, turns) for t in (item.at, item.until) if t < math.inf]
     parts = {part for group in field.groups for part in ex.walk(group.rate)}
-    times += [p.times[-1] for p in parts if isinstance(p, ex.Series) and not p.period]
+    times += [p.curves.stops[-1] for p in parts if isinstance(p, ex.Series) and not p.period]
     once = [p for p in parts if isinstance(p, ex.Call) and not any(map(_turns, ex.walk(p)))]
     far = max(times) + _LONGEST * scenario.duration
     return max([*times, *breakpoints(once, field, 0.0, far)])

@@ -94,7 +94,7 @@ class _Search:
             def leaf(part: Any) -> np.ndarray:
                 if isinstance(part, ex.Parameter):
                     return places[part]
-                return (part.at(times) if isinstance(part, ex.Series) else times)[:, None]
+                return ex.clock(part, times[:, None], leaf)
 
             with np.errstate(all="ignore"):
                 found = piece(*(ex.evaluate(part, leaf) for part in arguments))
@@ -121,4 +121,5 @@ class _Search:
 
 def _piece(series: ex.Series, times: np.ndarray) -> np.ndarray:
     turns, times = np.divmod(times, series.period) if series.period else (0, times)
-    return turns * (len(series.times) + 1) + np.searchsorted(series.times, times, "right")
+    stops = series.curves.stops
+    return turns * (len(stops) + 1) + np.searchsorted(stops, times, "right")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from abm.scenario import expression as ex
+from abm.scenario.curves import Curves
 from abm.scenario.functions import FUNCTIONS, Function
 from abm.scenario.parameters import Values
 
@@ -44,7 +45,7 @@ class Formula:
         self._index, self._locate = index, locate
         self._slots: dict[ex.Expression, int] = {}
         self.constants: list[tuple[int, ex.Expression]] = []
-        self.clocks: list[tuple[int, ex.Time | ex.Series]] = []
+        self.clocks: list[tuple[int, Curves | None, tuple[int, ...]]] = []
         self.inputs: list[int] = []
         self.steps: list[tuple[int, Function, tuple[int, ...]]] = []
         self.reads: list[np.ndarray] = []
@@ -55,7 +56,9 @@ class Formula:
         if node in self._slots:
             return self._slots[node]
         constant = ex.is_constant(node)
-        arguments = node.arguments if isinstance(node, ex.Call) and not constant else ()
+        arguments = (
+            ex.children(node) if isinstance(node, ex.Call | ex.Series) and not constant else ()
+        )
         inner = tuple(map(self._add, arguments))
         slot = self._slots[node] = len(self._slots)
         if constant:
@@ -63,7 +66,7 @@ class Formula:
         elif isinstance(node, ex.Call):
             self.steps.append((slot, FUNCTIONS[node.function], inner))
         elif isinstance(node, ex.Time | ex.Series):
-            self.clocks.append((slot, node))
+            self.clocks.append((slot, node.curves if isinstance(node, ex.Series) else None, inner))
         else:
             self.inputs.append(slot)
             self.reads.append(self._locate(node))
@@ -78,8 +81,10 @@ class Formula:
 
     def _run(self, bound: Sequence[Any], aggregates: np.ndarray, time: float) -> list[Any]:
         slots = list(bound)
-        for slot, clock in self.clocks:
-            slots[slot] = clock.at(time) if isinstance(clock, ex.Series) else np.float64(time)
+        for slot, curves, inner in self.clocks:
+            slots[slot] = (
+                curves.at(time, *[slots[k] for k in inner]) if curves else np.float64(time)
+            )
         for slot, positions in zip(self.inputs, self.reads, strict=True):
             slots[slot] = aggregates.take(positions, axis=-1)
         for slot, function, inner in self.steps:

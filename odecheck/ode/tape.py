@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.scenario import expression as ex
+from abm.scenario.curves import Curves
 from abm.scenario.functions import Function
 from odecheck.ode.aggregates import Aggregates, Bound
 from odecheck.ode.formula import Formula
@@ -40,7 +40,7 @@ class Tape:
         self._sums, self._size = aggregates.sums, aggregates.size
         self._steps: list[_Step] = []
         self._constants: list[list[tuple[int, np.ndarray]]] = []
-        self._clocks: list[tuple[np.ndarray, ex.Time | ex.Series]] = []
+        self._clocks: list[tuple[Curves | None, list[np.ndarray]]] = []
         for number, item in enumerate(self._sums):
             body, cells = self._add(item.formula, item.sites), np.arange(aggregates.size)
             arguments = body[item.column], np.asarray(item.present)[item.column]
@@ -51,7 +51,7 @@ class Tape:
         self._tallied, self._counted = (row, tallies.col.astype(int), tallies.data), len(counted)
         self._place = self._arrange(counted)
         self._rates = self._place[rates]
-        self._clocks = [(self._place[out], clock) for out, clock in self._clocks]
+        self._clocks = [(curves, [self._place[k] for k in own]) for curves, own in self._clocks]
         self._tallies = None
         if max(self._size, tallies.shape[1]) * len(counted) <= _MOST_SLOPES:
             self._tallies = aggregates.tallies[counted].toarray()
@@ -63,7 +63,8 @@ class Tape:
         for slot, read in zip(formula.inputs, formula.reads, strict=True):
             slots[slot] = read
         self._constants.append([(slot, slots[slot]) for slot, _ in formula.constants])
-        self._clocks += [(slots[slot], clock) for slot, clock in formula.clocks]
+        for slot, curves, inner in formula.clocks:
+            self._clocks.append((curves, [slots[part] for part in (slot, *inner)]))
         for slot, function, inner in formula.steps:
             self._steps.append(_Step(function, slots[slot], tuple(slots[part] for part in inner)))
         return slots[-1]
@@ -111,8 +112,8 @@ class Tape:
     def _run(self, loaded: Loaded, counts: np.ndarray, time: float) -> np.ndarray:
         values, (row, column, share) = loaded.registers.copy(), self._tallied
         values[: self._counted] = np.bincount(row, counts[column] * share)
-        for out, clock in self._clocks:
-            values[out] = clock.at(time) if isinstance(clock, ex.Series) else time
+        for curves, (out, *inner) in self._clocks:
+            values[out] = curves.at(time, *[values[k] for k in inner]) if curves else time
         for function, out, arguments, number in self._steps:
             if function is None:
                 body, present = values[arguments[0]], values[arguments[1]]

@@ -69,7 +69,7 @@ def settling_time(node: ex.Expression, field: MeanField) -> float:
     def leaf(part: Any) -> np.ndarray:
         if isinstance(part, ex.Parameter):
             return places[part]
-        return (part.at(times) if isinstance(part, ex.Series) else times)[:, None]
+        return ex.clock(part, times[:, None], leaf)
 
     with np.errstate(invalid="ignore"):
         values = ex.evaluate(node, leaf)

@@ -47,7 +47,8 @@ def work_out(watch: Watch, formula: Any, time: float) -> None:
         elif term.operation == op.TIME:
             value = time
         elif term.operation == op.SERIES:
-            value = arithmetic.series_value(watch.series, np.int64(term.left), time)
+            start = np.int64(watch.constants[formula.constants + term.left])
+            value = arithmetic.series_value(watch.series, start, time)
         else:
             value = arithmetic.apply(term.operation, values[term.left, 0], values[term.right, 0])
         values[index, 0] = values[index, 1] = value

@@ -154,7 +154,9 @@ class Plan:
             elif isinstance(node, ex.Count):
                 term = op.SLOT, gauge.counts.index(node.state), 0
             elif isinstance(node, ex.Series):
-                term = op.SERIES, self._terms.series(node), 0
+                starts = self._terms.series(node, lambda curve: gauge.constants[curve.name])
+                constants.append(np.broadcast_to(starts, len(groups)))
+                term = op.SERIES, len(constants) - 1, 0
             else:
                 term = op.TIME, 0, 0
             self._length += 1

@@ -69,13 +69,17 @@ def expand(data: Mapping[str, Any], folder: Path) -> Expansion:
     if "tables" not in data and not _table(data, "series"):
         return expansion
     sources = _sources(data)
-    for name, section in sources.series.items():
-        with at(f"series.{name}"):
-            series = read_series(expansion.folder, name, section, str(data.get("time_unit", "")))
-        expansion.data["series"] = {**expansion.data["series"], name: series}
+    if sources.series:  # they are read once the cities are known
+        stand_ins = {name: {"times": [0], "values": [0]} for name in sources.series}
+        expansion.data["series"] = {**data["series"], **stand_ins}
     if "tables" in data:
         with expansion.naming_rows():
             _expand_network(expansion, sources.tables, data)
+    unit, cities = str(data.get("time_unit", "")), _table(expansion.data, "cities")
+    for name, section in sources.series.items() if cities else ():
+        with at(f"series.{name}"):
+            series = read_series(expansion.folder, name, section, unit, cities)
+        expansion.data["series"] = {**expansion.data["series"], name: series}
     return expansion
 
 

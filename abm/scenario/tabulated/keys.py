@@ -79,6 +79,7 @@ class SeriesFile(File):
     """`[series.NAME]` with a `file`."""
 
     start: Annotated[Any, BeforeValidator(_start)] = None
+    default: Real | None = None
     day_first: bool | None = None
     interpolation: Any = None
     period: Any = None

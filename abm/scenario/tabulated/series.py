@@ -2,39 +2,108 @@
 
 import datetime
 import re
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from abm.errors import ScenarioError
+from abm.errors import ScenarioError, quoted
 from abm.scenario.sections import since
+from abm.scenario.slips import Slip
 from abm.scenario.tabulated import keys
 from abm.scenario.tabulated.columns import Folder, match_columns, report_unused, require_column
+from abm.scenario.tabulated.joining import loosely, refuse_near_misses, some
 from abm.tables import Table
 from abm.tables.dates import days_in
 from abm.tables.periods import PERIODS, read_period
 
 
-def read_series(folder: Folder, name: str, section: keys.SeriesFile, unit: str) -> dict[str, Any]:
+def read_series(
+    folder: Folder, name: str, section: keys.SeriesFile, unit: str, cities: Collection[str]
+) -> dict[str, Any]:
     """Return the keys of `[series.NAME]` with the file's times and values written in."""
     labels = PERIODS if section.start else ()
-    synonyms = {"time": ("t", "date", unit or "t", *labels), "value": (name,)}
+    synonyms = {"time": ("t", "date", unit or "t", *labels), "value": (name,), "city": ()}
     table = folder.read(section, synonyms)
     found = match_columns(table, section, synonyms)
+    if "time" not in found and (calendar := table.find(*PERIODS)):
+        raise ScenarioError(
+            f"{table.source}: the column {calendar!r} looks like the calendar. Say when "
+            "time 0 is, as start = 1950 or start = 1950-01-01. If it counts from time 0, write "
+            f'columns = {{ time = "{calendar}" }}.'
+        )
     require_column(table, found, "time")
-    others = [column for column in table.columns if column != found["time"]]
+    others = [c for c in table.columns if c not in (found["time"], found.get("city"))]
     if len(others) == 1:
         found.setdefault("value", others[0])
     require_column(table, found, "value")
+    if "city" in found and _is_label(table, found["city"], section, cities):
+        folder.note(table, "it is for one place, and is used in every city.")
+        found["label"] = found.pop("city")
     report_unused(folder, table, section, found, ())
-    times = _times(folder, table, found["time"], section, unit)
-    order = np.argsort(times, kind="stable")
-    if (repeated := np.diff(times[order]) == 0).any():
-        row = int(order[repeated.argmax() + 1])
-        raise table.fault(found["time"], row, "this time is repeated. Give each time one row.")
     kept = section.model_dump(include={"interpolation", "period"}, exclude_none=True)
+    if "city" in found:
+        table = _rows_of(folder, table, found["city"], section, cities)
+    elif section.default is not None:
+        raise ScenarioError(
+            f"{table.source}: `default` is for cities that have no rows, but there is no column "
+            "'city'. Say which it is with columns = { city = \"...\" }, or remove `default`."
+        )
+    times = _times(folder, table, found["time"], section, unit)
     values = table.numbers(found["value"])
-    return {"times": times[order].tolist(), "values": values[order].tolist(), **kept}
+    names = table.texts(found["city"]) if "city" in found else [""] * len(table)
+    rows: dict[str, list[int]] = {}
+    for row in np.argsort(times, kind="stable").tolist():
+        own = rows.setdefault(names[row], [])
+        if own and times[own[-1]] == times[row]:
+            fix = f"for {quoted(names[row])}. Give each city one row a time."
+            if "city" not in found:
+                fix = 'Give each time one row, or name the cities with columns = { city = "..." }.'
+            cause = f"this time is repeated, after {table.place(own[-1])}"
+            raise table.fault(found["time"], row, f"{cause}{', ' if names[row] else '. '}{fix}")
+        own.append(row)
+    curves = {
+        city: {"times": times[own].tolist(), "values": values[own].tolist()}
+        for city, own in rows.items()
+    }
+    if "city" not in found:
+        return curves[""] | kept
+    common = {"times": [0], "values": [section.default]} if len(curves) < len(cities) else {}
+    return common | kept | {"cities": {city: curves[city] for city in cities if city in curves}}
+
+
+def _is_label(table: Table, column: str, section: keys.SeriesFile, cities: Collection[str]) -> bool:
+    """Say whether a column only names the one place that a series for every city comes from."""
+    names = set(table.texts(column, blank=True))
+    if len(names) > 1 or "city" in section.columns or section.default is not None:
+        return False
+    name = names.pop()
+    return name not in cities and (len(cities) == 1 or loosely(name) not in map(loosely, cities))
+
+
+def _rows_of(
+    folder: Folder, table: Table, column: str, section: keys.SeriesFile, cities: Collection[str]
+) -> Table:
+    """Return the rows for the scenario's cities, after checking that each has some."""
+    names = table.texts(column)
+    rows = {name: row for row, name in reversed(list(enumerate(names)))}
+    refuse_near_misses(table, column, rows, cities, "the scenario")
+    absent = [city for city in cities if city not in rows]
+    extra = [name for name in dict.fromkeys(names) if name not in cities]
+    if absent and (section.default is None or len(absent) == len(cities)):
+        fix = ", or give the value for such cities, as in default = 0" * (len(absent) < len(cities))
+        hint = f" The file also has {some(extra)}." * bool(extra)
+        raise ScenarioError(
+            f"{table.source}: there are no rows for {some(absent)}.{hint} Add them{fix}."
+        )
+    notes = [f"{some(absent)} had no rows, and took the default."] * bool(absent)
+    notes += [f"left out the rows for {some(extra)}, not among the cities."] * bool(extra)
+    if notes:
+        note = f"{Path(table.source).name}: {' It '.join(notes)}"
+        # A misspelt name does both.
+        folder.notes.append(Slip(note) if absent and extra else note)
+    return table.rows(name in cities for name in names) if extra else table
 
 
 def _times(
