@@ -182,7 +182,8 @@ class Series(Section):
     times: list[Real] = Field([], min_length=1)
     values: list[Real] = []
     cities: dict[str, Points] = {}
-    interpolation: Literal["step", "linear"] = "step"
+    interpolation: Literal["step", "linear", "spline"] = "step"
+    lag: Real = 0
     period: Positive | None = None
     start: Year | None = None
 

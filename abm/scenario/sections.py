@@ -8,7 +8,7 @@ import numpy as np
 
 from abm.errors import ScenarioError, at, unknown
 from abm.scenario import expression as ex
-from abm.scenario import schema
+from abm.scenario import schema, smoothing
 from abm.scenario.curves import Curves
 from abm.scenario.parameters import CURVE, Parameters, Values
 from abm.scenario.parser import check_name
@@ -71,7 +71,7 @@ def read_series(
                     "`values` for the cities that have none."
                 )
             numbers.append(found.setdefault(points, len(found)))
-    curves = Curves(list(found), section.interpolation == "linear", section.period)
+    curves = Curves(list(found), section.interpolation != "step", section.period)
     curve = ex.Parameter(name + CURVE) if len(found) > 1 else None
     return ex.Series(name, curves, curve), np.array(numbers, dtype=float)
 
@@ -85,11 +85,12 @@ def _points(own: schema.Points | schema.Series, section: schema.Series, unit: st
         raise ScenarioError(f"{len(times)} times have {len(values)} values. Give one each.")
     if any(later <= earlier for earlier, later in itertools.pairwise(times)):
         raise ScenarioError("the times do not rise. Put them in order, each once.")
+    if period and (times[0] < 0 or times[-1] > period):
+        raise ScenarioError(f"a time is outside the period. Keep them from 0 to {period:g}.")
+    times, values = smoothing.reshape(section, times, values)
     if period:
-        if times[0] < 0 or times[-1] > period:
-            raise ScenarioError(f"a time is outside the period. Keep them from 0 to {period:g}.")
         wrapped = values[-1]
-        if section.interpolation == "linear":
+        if section.interpolation != "step":
             wrapped = float(np.interp(0, [times[-1] - period, times[0]], [values[-1], values[0]]))
         if times[-1] < period:
             times, values = [*times, period], [*values, wrapped if times[0] else values[0]]

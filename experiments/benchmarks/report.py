@@ -9,7 +9,16 @@ import pandas as pd
 import abm
 from abm.errors import unknown
 from abm.progress import Progress
-from experiments.benchmarks import agents, averaging, cliffs, leaping, scaling, speed, triggers
+from experiments.benchmarks import (
+    agents,
+    averaging,
+    cliffs,
+    leaping,
+    noise,
+    scaling,
+    speed,
+    triggers,
+)
 from experiments.benchmarks.peers import PEERS
 from experiments.benchmarks.timing import machine
 from experiments.benchmarks.workloads import WORKLOADS
@@ -31,6 +40,7 @@ def benchmark(
         "seasons": ("SEIR in one city, with seasons and a power", cliffs.seasons),
         "cities": ("SEIR with round trips between all cities", cliffs.cities),
         "triggers": ("Speed with a trigger, as a share of that without", triggers.costs),
+        "noise": ("Speed with daily noise, beside that without", noise.costs),
         "agents": ("Tracking the people of two-cities", agents.tracking),
         "million": ("SEIR among a million tracked people", agents.million),
         "leap": (f"Tau-leaping (approximate): {leapt.source}", partial(leaping.speed, leapt)),

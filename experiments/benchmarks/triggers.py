@@ -48,7 +48,7 @@ def _triggers(level: int) -> dict[str, dict[str, Any]]:
     }
 
 
-def _with(scenario: abm.Scenario, *interventions: dict[str, Any]) -> abm.Scenario:
+def with_contact(scenario: abm.Scenario, *interventions: dict[str, Any]) -> abm.Scenario:
     """Return a scenario whose infections are multiplied by `contact`."""
     data = scenario.to_dict()
     lines = data["disease"]["transitions"]
@@ -63,7 +63,7 @@ def shares(model: Model, repeats: int = REPEATS) -> dict[str, float]:
     """Return each trigger's median share of the speed, timed in turn with the plain model."""
 
     def warmed(*interventions: dict[str, Any]) -> Callable[[], float]:
-        scenario = _with(model.scenario, *interventions)
+        scenario = with_contact(model.scenario, *interventions)
         run = partial(abm.summarise, scenario, model.runs, 1, [scenario.duration], 1)
         events = run(method=model.method).n_events.sum()
         return lambda: events / timed(partial(run, method=model.method), 1)[0].seconds

@@ -9,8 +9,8 @@ from experiments.commands.shared import Output, load_scenario, progress
 
 _PARTS = (
     "Any of sir, outbreaks, two-cities, ring (these four by default), seasons, cities, triggers, "
-    "agents, million, leap, leap-error, averaged, averaged-error, threads, growth and start-up; "
-    "or all."
+    "noise, agents, million, leap, leap-error, averaged, averaged-error, threads, growth and "
+    "start-up; or all."
 )
 
 

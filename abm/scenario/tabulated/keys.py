@@ -83,6 +83,7 @@ class SeriesFile(File):
     day_first: bool | None = None
     interpolation: Any = None
     period: Any = None
+    lag: Any = None
 
 
 class MatrixFile(File):

@@ -42,7 +42,7 @@ def read_series(
         folder.note(table, "it is for one place, and is used in every city.")
         found["label"] = found.pop("city")
     report_unused(folder, table, section, found, ())
-    kept = section.model_dump(include={"interpolation", "period"}, exclude_none=True)
+    kept = section.model_dump(include={"interpolation", "period", "lag"}, exclude_none=True)
     if "city" in found:
         table = _rows_of(folder, table, found["city"], section, cities)
     elif section.default is not None:
@@ -127,7 +127,7 @@ def _times(
     else:
         begin, end = table.periods(column, section.day_first, zero.item().year)
         folder.notes += [note for note in table.notes if note not in folder.notes]
-        if section.interpolation == "linear" and (end > begin).any():
+        if section.interpolation in ("linear", "spline") and (end > begin).any():
             folder.note(table, "put each period's value at its middle, to interpolate.")
             begin = begin + (end - begin) // 2
     return (begin - zero) / np.timedelta64(1, "D") / days_in(unit)
