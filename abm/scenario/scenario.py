@@ -120,6 +120,11 @@ class Scenario:
         self.used = self._used()
 
     def _people_by_age(self) -> np.ndarray:
+        """Return the people in each age group at the start, before they are rounded."""
+        if not self.listed_start:
+            city = np.arange(len(self.cities))
+            sizes = self.values.evaluate(ex.Parameter("population"), city=city)
+            return (sizes[:, None] * self.age_shares).sum(axis=0)
         return (self.initial * self.strata.living).reshape(self.strata.shape).sum(axis=(0, 2))
 
     def _rates(self) -> Iterator[tuple[str, ex.Expression, np.ndarray]]:

@@ -57,7 +57,7 @@ def arrange_matrix(grid: Grid, source: str) -> Table:
         cells[ROWS] = columns.pop(0)
     if len(columns) != len(body) or 0 < len(header) < len(body):
         raise ScenarioError(
-            f"{source}, lines {lines[0]} to {lines[-1]}: there are {len(body)} rows of "
+            f"{place_in(source, lines[0])}: from here there are {len(body)} rows of "
             f"{len(columns)} numbers. Make the matrix square, with any labels above it and on its "
             "left. For a row for each pair of groups, name the columns age, contact_age, contacts."
         )

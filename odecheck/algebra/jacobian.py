@@ -18,6 +18,7 @@ class Factors:
     def __init__(self, matrix: Any, order: np.ndarray | None = None) -> None:
         matrix = sparse.csc_array(matrix)
         self._given = np.arange(matrix.shape[0]) if order is None else order
+        self._in_order = order is None
         try:
             self._factors = splu(
                 matrix if order is None else matrix[order][:, order],
@@ -32,6 +33,8 @@ class Factors:
 
     def __call__(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the solution for `right`, a vector or a matrix."""
+        if self._in_order and len(right) == len(self._given):
+            return self._factors.solve(np.asarray(right, dtype=float), "NT"[transposed])
         whole = np.zeros((len(self._given), *right.shape[1:]))
         whole[: len(right)] = right
         whole[self._given] = self._factors.solve(whole[self._given], "NT"[transposed])

@@ -1,5 +1,6 @@
 """The linear algebra of generations of cases, given the matrices F and V."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,11 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from odecheck.algebra import spectrum
+from odecheck.algebra import lotka, spectrum
 from odecheck.algebra.graphs import closed_classes, reachable
 from odecheck.algebra.jacobian import Factors, Jacobian
 
 _LARGEST_CORE = 2500
+_MOST_FACTORED = 20_000  # kinds
 _COLUMNS = 64
 
 
@@ -58,6 +60,8 @@ class Generations:
 
     def sojourn(self, cases: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return `inverse(V) @ cases`: the time they will spend in each row; 0 if never left."""
+        if 0 < len(self._passing) == len(cases):
+            return self._factors(cases, transposed)
         time = np.zeros(cases.shape)
         if len(self._passing):
             time[self._passing] = self._factors(cases[self._passing], transposed)
@@ -95,7 +99,16 @@ class Generations:
 
     @cached_property
     def _leading(self) -> tuple[float, np.ndarray]:
-        return spectrum.leading(lambda v: self.exposure(self.arrivals @ v), self.arrivals.shape[1])
+        return spectrum.leading(self._next, self.arrivals.shape[1])
+
+    def _next(self, kinds: np.ndarray) -> np.ndarray:
+        return self.exposure(self.arrivals @ kinds)
+
+    def rough_r0(self) -> float:
+        """Return R0 to about three figures, which among many kinds takes far fewer steps."""
+        if self._core is not None or self.endless.any():
+            return self.r0
+        return spectrum.leading(self._next, self.arrivals.shape[1], tolerance=1e-3)[0]
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -135,6 +148,8 @@ class Generations:
         index = np.flatnonzero(self.lasting)
         if not len(index):
             return 0.0
+        if self.arrivals.shape[1] > _MOST_FACTORED and 0 < self.r0 < np.inf:
+            return self._lotka_root(index)
         block = replace(self.F, direct=self.F.direct - self.V).block(index, index)
         if len(index) <= spectrum.SMALL:
             return float(spectrum.class_roots(block.toarray()).max())
@@ -143,6 +158,25 @@ class Generations:
         spread = float(self.V.diagonal().max()) or 1.0
         shift = float((block.T @ np.ones(len(index))).max()) + 1e-6 * spread
         return shift - 1 / spectrum.leading(block.solver(shift), len(index))[0]
+
+    def _lotka_root(self, index: np.ndarray) -> float:
+        """Return the growth rate from factors of V alone, as those of `F - V` would fill in."""
+        later, own, kinds = copy.copy(self), self.V[index][:, index], self._leading[1]
+        later._passing = index
+
+        def discounted(rate: float) -> float:
+            nonlocal kinds
+            try:
+                later._factors = Factors(own + rate * sparse.eye_array(len(index)))
+            except np.linalg.LinAlgError:
+                return np.inf
+            if (later._factors(np.ones(len(index))) <= 0).any():
+                return np.inf
+            # Every kind keeps a foothold, since another place may lead at this rate.
+            number, kinds = spectrum.leading(later._next, len(kinds), kinds + 1e-7, 1e-10, 20)
+            return number
+
+        return lotka.root(discounted, self.r0, self.sojourn(self.generation).sum())
 
     def separate_roots(self, place: np.ndarray, places: int) -> np.ndarray:
         """Return R0 for each of several places that nothing joins. `place` has an entry a row."""

@@ -15,10 +15,11 @@ def leading(
     size: int,
     guess: np.ndarray | None = None,
     tolerance: float = 1e-13,
+    basis: int = 8,
 ) -> tuple[float, np.ndarray]:
     """Return the eigenvalue of an operator with the largest real part, and its eigenvector."""
     operator = LinearOperator((size, size), apply, dtype=float)
-    start, basis = (np.ones(size), 40) if guess is None else (guess, 8)
+    start, basis = (np.ones(size), 40) if guess is None else (guess, basis)
     values, vectors = eigs(operator, 1, which="LR", v0=start, ncv=min(basis, size), tol=tolerance)
     return float(values[0].real), _signed(vectors[:, 0].real)
 

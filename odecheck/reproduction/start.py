@@ -15,6 +15,7 @@ from odecheck.reproduction.susceptibles import Susceptibles, with_cases, without
 
 FAR = 0.02  # the share by which the two may differ unremarked
 _BUDGET = 20_000
+_ROUGH = 0.005  # the error allowed for in `rough_r0`
 
 
 def at_start(field: MeanField) -> Invasion:
@@ -29,7 +30,12 @@ def starting_number(theory: Invasion, far: float = FAR) -> float | None:
     start = without_cases(scenario, scenario.initial, field)
     if not np.allclose(start, theory.dfe, rtol=FAR / 10, atol=0):
         with suppress(ScenarioError):
-            number = at_start(field).r0
+            first = at_start(field)
+            if isinstance(first, NextGeneration):
+                gap = abs(first.rough_r0() / (theory.r0 or 1) - 1) + _ROUGH
+                if gap < min(far / 2, abs(1 / (theory.r0 or 1) - 1)):
+                    return None
+            number = first.r0
             across = min(number, theory.r0) < 1 - 1e-9 and max(number, theory.r0) > 1 + 1e-9
             if across or not math.isclose(number, theory.r0, rel_tol=far):
                 return number

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,9 @@ def read_contacts(folder: Folder, data: Mapping[str, Any]) -> dict[str, Any]:
     """Return `[ages]` with every layer written in, with a row and a column for each group."""
     ages = schema.validate(_Within, {"ages": data}).ages
     sections.check_ages(ages)
-    groups, layers = _Groups(folder, ages), []
+    with at("ages.contact_shares"):
+        census = None if ages.contact_shares is None else read_people(folder, ages.contact_shares)
+    groups, layers = _Groups(folder, ages, census), []
     for place, written in listed(ages.contacts).items():
         with at(place):
             source = schema.validate(Source, written)
@@ -81,11 +82,8 @@ class _Groups:
 
     folder: Folder
     ages: schema.Ages
-
-    @cached_property
-    def used(self) -> set[str]:
-        """The keys that have had an effect."""
-        return set()
+    census: tuple[list[Band] | None, np.ndarray] | None
+    used: set[str] = field(default_factory=set)  # the keys that have had an effect
 
     def fitted(self, place: str, matrix: Matrix) -> list[list[Any]]:
         """Return a matrix's cells for the scenario's groups, in their order."""
@@ -193,23 +191,19 @@ class _Groups:
 
     def _people(self, fine: list[Band]) -> np.ndarray:
         """Return the population of each of a matrix's groups."""
-        if self.ages.contact_shares is None:
+        if self.census is None:
             raise ScenarioError(
                 f"merging its {len(fine)} groups needs the people in each. In [ages], give "
                 f"contact_shares: {len(fine)} counts or shares, or a file of age and population."
             )
         self.used.add("contact_shares")
         with at("ages.contact_shares"):
-            bands, people = self._census
+            bands, people = self.census
             if bands is not None:
                 return people @ _nested(bands, [*fine[:-1], (fine[-1][0], math.inf)], "the matrix")
             if len(people) != len(fine):
                 raise ScenarioError(f"give {len(fine)} numbers, one for each group of the matrix.")
         return people
-
-    @cached_property
-    def _census(self) -> tuple[list[Band] | None, np.ndarray]:
-        return read_people(self.folder, self.ages.contact_shares)
 
 
 def _starts(bands: Sequence[Band]) -> list[float]:

@@ -11,6 +11,8 @@ import abm
 import odecheck
 from abm.scenario.files import shipped
 from experiments.report.equations import Equations
+from odecheck.algebra import next_generation
+from odecheck.reproduction.linearisation import NextGeneration
 
 pytestmark = pytest.mark.filterwarnings("ignore::odecheck.TheoryWarning")
 
@@ -158,6 +160,14 @@ def test_the_chance_of_extinction_is_that_of_the_weighted_sum():
     assert float(found) == pytest.approx(chance[0], rel=1e-7)
 
 
+def test_the_balance_is_for_the_people_of_all_cities():
+    cities = {"A": {"population": 7}, "B": {"population": 3, "shares": [0.9, 0.1]}}
+    matrix = model({"matrix": HOME, "balance": True}, cities=cities).contact_matrix()
+    children, adults = 7 * 0.25 + 2.7, 7 * 0.75 + 0.3
+    both = (3 * children + 1 * adults) / 2
+    assert matrix == pytest.approx(np.array([[2, both / children], [both / adults, 4]]))
+
+
 def test_copies_keep_the_balance_that_was_struck():
     scenario = model([{"matrix": HOME.T, "balance": True}, LAYERS[1]])
     expected = scenario.contact_matrix()
@@ -221,3 +231,30 @@ def test_faults(keys, message):
 def test_the_equations_name_each_matrix():
     equations = Equations(model())
     assert "contacts2" in "".join(next(iter(equations))) and "contacts2" in equations.legend()
+
+
+@pytest.mark.parametrize(
+    ("q", "chronic"), [(0.05, 0.5), (0.01, 0.5), (0.01, 0.02), (0.0001, 0.5), (3, 0.5)]
+)
+def test_the_growth_rate_among_very_many_groups(monkeypatch, q, chronic):
+    """The slowest decay may be that of cases who infect nobody, or the next city may lead."""
+    monkeypatch.setattr(next_generation, "_MOST_FACTORED", 0)
+    monkeypatch.setattr(next_generation, "_LARGEST_CORE", 0)
+    arrows = [
+        "S -> E : q * contacts(I / N)",
+        "E -> I : onset",
+        "I -> C : 0.25",
+        f"C -> : {chronic}",
+    ]
+    scenario = model(
+        disease={"states": [*"SEIC"], "infected": [*"EIC"], "transitions": arrows},
+        parameters={"q": q, "onset": 0.3},
+        cities=TWO | {"B": TWO["B"] | {"open": 0.75, "onset": 2}},
+    )
+    rates = [-chronic]
+    for weight, onset in ((0.8, 0.3), (0.75, 2)):
+        force = q * np.linalg.eigvals(HOME + weight * SCHOOL).max()
+        rates += [*np.linalg.eigvals([[-onset, force], [onset, -0.25]])]
+    theory = NextGeneration(scenario)
+    assert theory.growth_rate == pytest.approx(max(rates), abs=1e-8)
+    assert theory.rough_r0() == pytest.approx(q / 0.05 * radius(HOME + 0.8 * SCHOOL), rel=1e-3)

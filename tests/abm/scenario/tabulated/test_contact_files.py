@@ -178,7 +178,7 @@ def test_saved_runs_open_without_the_file(load, tmp_path):
         (text().replace("1.25", ""), {}, "line 3, column '2': the cell is empty"),
         (text(BANDS, BANDS).replace("1.25", "-1"), {}, "line 4, column '3': -1 is negative"),
         (text().replace(",3.5", ""), {}, "line 2: there are 3 cells, and other rows have 4"),
-        (text(cells=FINE[:3]), {}, "lines 1 to 3: there are 3 rows of 4 numbers"),
+        (text(cells=FINE[:3]), {}, "line 1: from here there are 3 rows of 4 numbers"),
         ("", {}, "no numbers"),
         (text(["0-4", "5-9", "12-14", "15+"]), {}, "no gap"),
         (text(BANDS, ["0-4", "5-9", "10-19", "20+"]), {}, "different ages"),
