@@ -19,7 +19,7 @@ from abm.scenario.parameters import Parameters, Values
 from abm.scenario.parser import Names, parse
 from abm.scenario.slips import Slip
 
-_FAR = 0.25  # of `imbalance`; what sampling leaves in a survey's matrix is less
+_FAR = 0.25  # of `imbalance`; Prem and others' matrix for the UK is out by about 0.17
 _CLEARLY = 0.1  # a matrix this far out looks transposed if its transpose halves that
 
 
@@ -194,29 +194,27 @@ class Layers:
 
     def notes(self, formulas: Iterable[ex.Expression], people: np.ndarray) -> Iterator[str]:
         """Note layers of numbers in which two groups disagree on how often they meet."""
-        sums = [part for x in formulas for part in ex.walk(x) if isinstance(part, ex.Contacts)]
-        if not any(_per_head(part.body) for part in sums):
-            # The cells are then rates for each pair of people, and need not be reciprocal.
-            if sums and any(layer.balance for layer in self._layers.values()):
-                yield Slip(
-                    "ages.contacts: `balance` takes a cell to be one person's contacts with a "
-                    "whole group, but no rate divides by that group's size. Write contacts(I / N)."
-                )
-            return
+        bodies = [p.body for x in formulas for p in ex.walk(x) if isinstance(p, ex.Contacts)]
+        per_head = any(
+            isinstance(p, ex.Call) and p.function == "/" for x in bodies for p in ex.walk(x)
+        )
+        # Without a division the cells are rates for each pair of people, and so are symmetric.
+        per_pair = bool(bodies) and all(isinstance(body, ex.Count) for body in bodies)
         for place, layer in self._layers.items():
             if layer.balance is False or self._cells[place].keys() != {1}:
                 continue
             matrix = self._cells[place][1]
-            if turned := list(transposed(place, matrix, people)):
+            share, uneven = imbalance(matrix, people), imbalance(matrix, np.ones(len(people)))
+            if per_pair and (layer.balance or (uneven > _FAR and share < uneven / 2)):
+                yield Slip(
+                    "ages.contacts: a cell seems to be one person's contacts with a whole group, "
+                    "but no rate divides by that group's size. Write contacts(I / N)."
+                )
+            elif per_head and (turned := list(transposed(place, matrix, people))):
                 yield from turned
-            elif not layer.balance and (share := imbalance(matrix, people)) > _FAR:
+            elif per_head and not layer.balance and share > _FAR:
                 yield (
                     f"{place}: the matrix is far from reciprocal for this population: {share:.0%} "
                     "of the contacts between age groups are not returned. Set balance = true to "
                     "average the two sides, or balance = false if it is meant."
                 )
-
-
-def _per_head(body: ex.Expression) -> bool:
-    quotients = (p for p in ex.walk(body) if isinstance(p, ex.Call) and p.function == "/")
-    return any(isinstance(x, ex.Count) for p in quotients for x in ex.walk(p.arguments[1]))

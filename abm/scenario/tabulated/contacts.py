@@ -184,7 +184,7 @@ class _Groups:
                 f"ages.contact_shares has nobody in {names[totals.argmin()]!r}, so its rows cannot "
                 "be averaged. Give it some."
             )
-        self.folder.notes.append(f"{place}: merged {len(fine)} groups, taking the ages {reading}.")
+        self.folder.notes.append(f"Merged {len(fine)} groups of contacts, by age: {reading}.")
         if matrix.source:
             self.folder.notes += transposed(place, numbers, people)
         return (member.T @ (people[:, None] * numbers) @ member / totals[:, None]).tolist()

@@ -194,6 +194,7 @@ def test_copies_keep_the_balance_that_was_struck():
         ({"matrix": [[1, 1], [1, 1]], "balance": True}, "contacts(I / N)", ""),
         ({"matrix": HOME.T, "balance": False}, "contacts(I / N)", ""),
         ([[1, 1], [1, 1]], "contacts(I) / N", ""),
+        (HOME, "contacts(I) / N", "Write contacts(I / N)"),
         ({"matrix": HOME, "balance": True}, "contacts(I) / N", "Write contacts(I / N)"),
     ],
 )
