@@ -55,7 +55,7 @@ def shares_of(written: Any, groups: Sequence[str]) -> np.ndarray:
 def age_shares(document: schema.Document) -> np.ndarray:
     """Return each group's share [city, age] of the population at the start."""
     ages = document.ages
-    common = np.array(ages.shares if ages else [1.0])
+    common = np.array((ages.shares or [1.0] * len(ages.groups)) if ages else [1.0])
     shares = np.tile(common / common.sum(), (len(document.cities), 1))
     named = any("shares" in city.own for city in document.cities.values())
     for row, (name, city) in enumerate(document.cities.items()):
@@ -67,6 +67,11 @@ def age_shares(document: schema.Document) -> np.ndarray:
                         "shares of the age groups. Rename the parameter."
                     )
                 shares[row] = shares_of(city.shares, ages.groups if ages else ())
+        elif ages and ages.shares is None:
+            raise ScenarioError(
+                f"cities.{name}: it has no age shares, and in [ages] the key 'shares' is missing. "
+                "Add either."
+            )
     return shares
 
 

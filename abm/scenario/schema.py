@@ -161,7 +161,7 @@ class Ages(Section):
     """`[ages]`."""
 
     groups: list[str] = Field(min_length=1)
-    shares: list[NotNegative]
+    shares: list[NotNegative] | None = None
     widths: list[Positive] | None = None
     contacts: Any = None  # checked by `abm.scenario.contacts`
     limits: list[NotNegative] | None = None

@@ -22,7 +22,7 @@ def check_ages(ages: schema.Ages) -> None:
     count = len(ages.groups)
     if len(set(ages.groups)) < count or not all(ages.groups):
         raise ScenarioError("ages.groups: a name is empty or repeated. Give each group its own.")
-    if len(ages.shares) != count or not sum(ages.shares):
+    if ages.shares is not None and (len(ages.shares) != count or not sum(ages.shares)):
         raise ScenarioError(f"ages.shares: give {count} numbers, one a group, not all 0.")
     if ages.widths is not None and len(ages.widths) != count - 1:
         raise ScenarioError(f"ages.widths: give {count - 1} numbers; the last group has no end.")

@@ -111,7 +111,7 @@ def _merged(
                 continue
             values = [city.get(key) for city in cities]
             if key == "shares" and any(isinstance(value, list | dict) for value in values):
-                groups, common = (ages.groups, ages.shares) if ages else ([], [])
+                groups, common = (ages.groups, ages.shares or []) if ages else ([], [])
                 own = [value if isinstance(value, list | dict) else common for value in values]
                 shares = [shares_of(value, groups) for value in own]
                 merged[key] = np.average(shares, axis=0, weights=weights).tolist()

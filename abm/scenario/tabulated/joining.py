@@ -217,9 +217,9 @@ def refuse_near_misses(
 ) -> None:
     """Refuse a name in `rows` that is a city of `source`, written another way."""
     cities = dict.fromkeys(cities)
-    absent = {loosely(city): city for city in cities if city not in rows}
+    alike = {loosely(city): city for city in cities}
     for name, row in rows.items():
-        if name not in cities and (city := absent.get(loosely(name))):
+        if name not in cities and (city := alike.get(loosely(name))):
             how = "case or spacing" if folded(name) == folded(city) else "zeros"
             hint = " A spreadsheet drops leading zeros unless the cells are text." * (
                 how == "zeros"

@@ -1,8 +1,9 @@
 """A tabulated series from a file."""
 
 import datetime
+import difflib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from abm.scenario.tabulated.joining import loosely, refuse_near_misses, some
 from abm.tables import Table
 from abm.tables.dates import days_in
 from abm.tables.periods import PERIODS, read_period
+
+_MOST_DOUBTS = 5
 
 
 def read_series(
@@ -44,7 +47,7 @@ def read_series(
     report_unused(folder, table, section, found, ())
     kept = section.model_dump(include={"interpolation", "period", "lag"}, exclude_none=True)
     if "city" in found:
-        table = _rows_of(folder, table, found["city"], section, cities)
+        table = _rows_of(folder, table, found, section, cities)
     elif section.default is not None:
         raise ScenarioError(
             f"{table.source}: `default` is for cities that have no rows, but there is no column "
@@ -83,10 +86,14 @@ def _is_label(table: Table, column: str, section: keys.SeriesFile, cities: Colle
 
 
 def _rows_of(
-    folder: Folder, table: Table, column: str, section: keys.SeriesFile, cities: Collection[str]
+    folder: Folder,
+    table: Table,
+    found: Mapping[str, str],
+    section: keys.SeriesFile,
+    cities: Collection[str],
 ) -> Table:
     """Return the rows for the scenario's cities, after checking that each has some."""
-    names = table.texts(column)
+    names = table.texts(column := found["city"])
     rows = {name: row for row, name in reversed(list(enumerate(names)))}
     refuse_near_misses(table, column, rows, cities, "the scenario")
     absent = [city for city in cities if city not in rows]
@@ -103,7 +110,21 @@ def _rows_of(
         note = f"{Path(table.source).name}: {' It '.join(notes)}"
         # A misspelt name does both.
         folder.notes.append(Slip(note) if absent and extra else note)
-    return table.rows(name in cities for name in names) if extra else table
+    if not extra:
+        return table
+    times: dict[str, set[str]] = {name: set() for name in (*cities, *extra)}
+    for name, time in zip(names, table.texts(found["time"], blank=True), strict=True):
+        times[name].add(time)
+    for name in sorted(extra, key=lambda name: len(times[name]))[:_MOST_DOUBTS]:
+        gaps = [city for city in cities if times[city] and times[city].isdisjoint(times[name])]
+        for city in difflib.get_close_matches(name, gaps, 1):
+            folder.notes.append(
+                Slip(
+                    f"{table.place(rows[name])}: {quoted(name)} is left out, and has times that "
+                    f"{quoted(city)} lacks. If they are one place, write them the same way."
+                )
+            )
+    return table.rows(name in cities for name in names)
 
 
 def _times(

@@ -118,6 +118,13 @@ def test_with_values_and_the_theory_set_counts_by_age_alike():
         scenario.with_values({"initial.I.child": 1, "initial.I": 5})
 
 
+def test_common_shares_are_needed_only_by_cities_without_their_own():
+    more = {"ages": MODEL["ages"] | {"shares": None}}
+    assert people(towns(more, A={"shares": [1, 3]})) == [[[250, 0, 0], [750, 0, 0]]]
+    with pytest.raises(ScenarioError, match=r"cities\.B: it has no age shares"):
+        towns(more, A={"shares": [1, 3]}, B={})
+
+
 def test_a_graph_carries_shares():
     graph = nx.Graph()
     graph.add_node("A", shares=np.array([1, 3]))

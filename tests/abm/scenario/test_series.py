@@ -168,6 +168,13 @@ def test_a_file_gives_each_city_its_rows(load):
     assert "'01' had no rows" in found.slips[0]
 
 
+def test_a_name_misspelt_in_some_rows_is_not_lost_quietly(load):
+    with pytest.raises(ScenarioError, match=r"line 4.*'b' differs from 'B'"):
+        load("city,t,x\n01,0,1\nB,0,3\nb,1,4\n")
+    assert "line 4: 'B*' is left out" in load("city,t,x\n01,0,1\nB,0,3\nB*,1,4\n").slips[0]
+    assert not load("city,t,x\n01,0,1\nB,0,3\nB*,0,4\n").slips
+
+
 def test_a_file_about_one_other_place_is_for_every_city(load):
     found = load("city,t,x\nLondon,0,3\nLondon,1,4\n")
     assert found.to_dict()["series"]["x"] == {"times": [0, 1], "values": [3, 4]}
