@@ -51,7 +51,8 @@ def with_mean_commuters(
     free = (grid[..., :cities, :] * (living & ~(cases & spared[:, None])))[..., home, :]
     people = np.maximum(free.sum(axis=-1, keepdims=True), 1e-100)
     grid[..., pairs, :] = free / people * strata.pair_commuters[pairs, None] * scale
-    np.subtract.at(grid, (..., home, slice(None)), grid[..., pairs, :])
+    by_pair = np.moveaxis(grid, -2, 0)
+    np.subtract.at(by_pair, home, by_pair[pairs])
     return grid.reshape(counts.shape)
 
 
@@ -106,10 +107,11 @@ def _dealt(
     Each makes up for the rounding of those before it. Otherwise a rare state would have nobody on
     any of a city's many small routes.
     """
+    order = np.lexsort((-sizes, home))  # by size, so that the order of the cities matters least
     rank = np.arange(len(home)) - np.searchsorted(home, home)
     given, people = np.zeros_like(free), free.sum(axis=1, keepdims=True)
     for turn in range(rank.max() + 1):
-        rows = np.flatnonzero(rank == turn)
+        rows = order[rank == turn]
         city = home[rows]
         before = given[city].sum(axis=1, keepdims=True)
         size = np.minimum(sizes[rows, None], people[city] - before)

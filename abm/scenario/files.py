@@ -63,7 +63,7 @@ def load(name: str | os.PathLike[str]) -> Scenario:
     """
     path = find(name)
     with at(str(name)):
-        data, notes = _read(path)
+        data, notes = read_keys(path)
     return assemble(data, str(name), path.parent, [f"{path.name}: {note}" for note in notes])
 
 
@@ -71,10 +71,11 @@ def referenced_files(name: str | os.PathLike[str]) -> dict[str, Path]:
     """Return the tables that a copy of a scenario needs: each path as written, and its file."""
     path = find(name)
     with at(str(name)):
-        return {file: Folder(path.parent).locate(file) for file in files_in(_read(path)[0])}
+        return {file: Folder(path.parent).locate(file) for file in files_in(read_keys(path)[0])}
 
 
-def _read(path: Path) -> tuple[dict[str, Any], list[str]]:
+def read_keys(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """Return a file's keys as they are written, and notes on how it was read."""
     raw = read_bytes(path, limits.SCENARIO_BYTES, "Move cities and routes into [tables].")
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".graphml"):
         raise ScenarioError("this is a table. Refer to it from a scenario file, under [tables].")

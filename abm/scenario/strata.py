@@ -92,7 +92,7 @@ class Strata:
             "Add a route with a `return`; its rate may be 0."
         )
 
-    def commutes_to(self, stratum: int) -> str:
+    def commutes_to(self, stratum: Any) -> str:
         """Name the city that a stratum's people commute to; "" if they do not."""
         return self.cities[work] if (work := self.workplace[stratum]) >= 0 else ""
 
@@ -113,6 +113,8 @@ class Strata:
         if work := self.commutes_to(stratum):
             words += f" commuting to {work}" if home == place else " commuting"
             return f"{words} from {home}, {'at home' if home == place else f'in {place}'}"
+        if home == place and self.share[stratum] < 1:
+            return f"{words} in {place}, not commuting"
         return f"{words} in {place}" if home == place else f"{words} from {home} in {place}"
 
     def by_location(self, counts: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ def outbreak_by_city(source: Scenario | Branching) -> pd.Series:
     """Return the chance that one newly infected resident, at home, starts a major outbreak.
 
     The case is in the first state that infection leads to, which `attrs["state"]` names, and its
-    age is that of a resident taken at random. Interventions are left out, with a note. A
-    scenario with constant rates that starts far from its DFE is taken as it starts.
+    age and commute are those of a resident taken at random. Interventions are left out, with a
+    note. A scenario with constant rates that starts far from its DFE is taken as it starts.
     """
     scenario = source if isinstance(source, Scenario) else source.scenario
     strata, disease, notes = scenario.strata, scenario.disease, []

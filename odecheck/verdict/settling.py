@@ -179,7 +179,7 @@ def _census(
     scenario, strata = trial.theory, trial.theory.strata
     ends = zip(strata.pair_residence, strata.pair_location, strata.pair_workplace, strict=True)
     names = (*scenario.cities, None)
-    pairs = [tuple(names[city] for city in cities) for cities in ends]
+    pairs = [(names[home], names[place], names[work]) for home, place, work in ends]
     states = scenario.disease.people
     kinds = [(*pair, state) for pair in pairs for state in states]
     place = np.array([states.index(s) if s in states else 0 for s in scenario.states])

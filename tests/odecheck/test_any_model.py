@@ -44,6 +44,8 @@ def answer(analysis, scenario):
 
 
 def names_and_order_change_nothing(keys, seed):
+    if seed in COMMUTING:  # in drawing whole commuters, only the order can settle a tie
+        keys = built(keys).starting_from(built(keys).initial).to_dict()
     other, names = disguised(keys, seed)
     one, two = built(keys), built(other)
     assert one.states != two.states
