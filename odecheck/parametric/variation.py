@@ -193,7 +193,7 @@ class Variation:
             )
         table[..., first, :] = rest
         # Counts with no age share what the others leave of each group.
-        by_age = given[..., :ANY_AGE].any(axis=1).any(axis=1, keepdims=True) & (left > 0)
+        by_age = (given[..., :ANY_AGE].sum(axis=(1, 2))[:, None] > 0) & (left > 0)
         shares = np.divide(free, left, out=initial.shares + 0 * free, where=by_age)
         table[..., first, :ANY_AGE] += np.where(left > 0, 0.0, free - left * shares)
         people = table[..., :ANY_AGE] + table[..., ANY_AGE:] * initial.split(shares)

@@ -32,7 +32,7 @@ def test_format_1_still_loads_and_means_the_same():
     # 50 of A's 1,000 are away, with 100 commuting trips and 10 house moves a day.
     from_a = [route["rate"] for route in scenario.graph.edges["A", "B"]["routes"]]
     assert from_a == pytest.approx([100 / 950, 10 / 950])
-    assert scenario.parameters.names.series["weather"].at(5) == 1.5
+    assert scenario.parameters.names.series["weather"].curves.at(5) == 1.5
     assert [period.start for period in scenario.periods()] == [0, 2, 3, 4, 6, 7, 9]
     assert scenario.last_import == 6
     started = abm.load(FROZEN / "started.toml")

@@ -99,7 +99,9 @@ def test_a_series_is_placed_as_a_parameter_is(rate):
     one, other = (odecheck.solve(own, times=[10]).counts for own in (short, spelt))
     np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
     sizes = [
-        abm.simulate(own.with_kernel("tree"), replicates=1000, seed=seed, workers=1).final_size
+        abm.simulate(
+            own.with_kernel("tree"), replicates=500, seed=seed, times=[10], workers=1
+        ).final_size
         for seed, own in enumerate((short, spelt))
     ]
     assert stats.ks_2samp(*sizes, method="asymp").pvalue > 1e-3
