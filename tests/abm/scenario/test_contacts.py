@@ -259,3 +259,36 @@ def test_the_growth_rate_among_very_many_groups(monkeypatch, q, chronic):
     theory = NextGeneration(scenario)
     assert theory.growth_rate == pytest.approx(max(rates), abs=1e-8)
     assert theory.rough_r0() == pytest.approx(q / 0.05 * radius(HOME + 0.8 * SCHOOL), rel=1e-3)
+
+
+def test_a_weight_may_be_noise_and_people_are_infected_by_the_open_layers():
+    layers = [{"matrix": [[0, 6], [2, 0]]}, {"matrix": [[30, 0], [0, 30]], "weight": "open * luck"}]
+    scenario = model(layers, noise={"luck": {"sd": 0.3, "every": 5}})
+    assert scenario.contact_matrix() == pytest.approx(np.array([[24, 6], [2, 24]]))
+    for weight, alike in ((0, False), (1, True)):
+        world = abm.EpidemicModel(scenario.with_values({"open": weight}), seed=1)
+        world.run_until(5)
+        pairs = [(p.age, p.infector.age) for p in world.agents if p.infector]
+        assert pairs and any(own == other for own, other in pairs) == alike
+
+
+@pytest.mark.slow
+def test_3000_counties_by_16_age_groups(tmp_path):
+    """Alike counties have the R0 and the growth rate of one, whoever commutes."""
+    rng, count = np.random.default_rng(1), 3000
+    layers = rng.uniform(0, 1, (3, 16, 16))
+    steps = (1, -1, 2, -2, 54, -54, 55, -55, 56, 1234)
+    rows = (f"{k},{(k + step) % count},0.02,3\n" for k in range(count) for step in steps)
+    (tmp_path / "routes.csv").write_text("from,to,rate,return\n" + "".join(rows))
+    arrows = ["S -> E : q * contacts(I / N)", "E -> I : 0.3", "I -> R : 0.25"]
+    contacts = [{"matrix": x, "weight": w} for x, w in zip(layers, (1, "open", "q"), strict=True)]
+    scenario = model(
+        disease={"states": [*"SEIR"], "infected": [*"EI"], "transitions": arrows},
+        ages={"groups": [f"g{k}" for k in range(16)], "shares": [1] * 16, "contacts": contacts},
+        cities={k: {"population": 1600 * rng.integers(1, 100)} for k in range(count)},
+        tables={"routes": tmp_path / "routes.csv"},
+    )
+    exact, theory = radius(layers[0] + 0.8 * layers[1] + 0.05 * layers[2]), NextGeneration(scenario)
+    assert theory.r0 == pytest.approx(exact, rel=1e-9)
+    growth = np.linalg.eigvals([[-0.3, 0.25 * exact], [0.3, -0.25]]).max()
+    assert theory.growth_rate == pytest.approx(growth, rel=1e-7)
