@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 import odecheck
-from experiments.benchmarks import agents, cliffs, speed, workloads
+from experiments.benchmarks import agents, cliffs, noise, speed, workloads
 from experiments.benchmarks.timing import Timing
 from experiments.cli import invoke
 
@@ -75,6 +75,13 @@ def test_each_cliff_is_beside_its_baseline(monkeypatch):
     two, three = cliffs.cities(people=200, runs=8)
     assert (two["model"], two["of the first"]) == ("2 cities", 1)
     assert three["of the first"] == pytest.approx(1.5, rel=0.2)  # as the events go
+
+
+def test_noise_is_timed_beside_the_same_model_without(monkeypatch):
+    monkeypatch.setattr(noise, "timed", lambda work, repeats: (Timing(1.0, 1.0, 1.0), work()))
+    row = noise.cost(noise._daily(cliffs.one_city(cliffs.FORCES["plain"], 5000), 8), 1)
+    assert row["share of events/s"] == pytest.approx(1, abs=0.05)  # as the events go
+    assert row["share of events/s"] != 1
 
 
 def test_the_command(capsys, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 import abm
 import experiments
 import odecheck
+from experiments.viewer.setup import Setup
 from odecheck import extinction
 from tests.builders import build, town
 
@@ -92,6 +93,13 @@ def test_a_report_says_so(answer, command):
     assert any(SAID in note for note in answer(command, model(), *words)["notes"])
 
 
+def test_the_viewer_has_a_slider_for_the_sd_and_says_so():
+    setup = Setup(model(), seed=1, until=10, dt=5)
+    assert {slider.name for slider in setup.sliders} == {"b", "s"}
+    assert any(SAID in note for note in setup.notes)
+
+
+@pytest.mark.slow
 def test_the_check_passes_without_it_and_says_so():
     with pytest.warns(odecheck.TheoryWarning, match=SAID):
         verdict = odecheck.validate(model(1000, 10), seed=1, workers=1)
