@@ -42,7 +42,7 @@ class Support:
     def _active(self, rates: Callable[[np.ndarray], np.ndarray], filled: np.ndarray) -> np.ndarray:
         """Return which `rates` can be above 0. Some are off in a crowd, as logistic births are."""
         probe = self._probe(filled)
-        return np.nan_to_num([rates(size * probe) for size in (1, 1e-3)]).any(axis=0)
+        return (np.nan_to_num(rates(probe)) != 0) | (np.nan_to_num(rates(1e-3 * probe)) != 0)
 
     def _reach(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the strata reached and the flows in use, with cases in the mask `cases` only."""
