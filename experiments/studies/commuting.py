@@ -45,22 +45,29 @@ def study(
     progress: Progress | None = None,
 ) -> Report:
     """Compare arrival times with trips drawn afresh and with fixed commuters."""
-    values = parse_settings(settings) if scenario or settings else {"immune": 0.85}
+    values = ({} if scenario else {"immune": 0.85}) | parse_settings(settings)
     arms = {name: arm.with_values(values) for name, arm in readings(scenario or COUNTIES).items()}
     base, seed = arms[FIXED], choose_seed(seed)
     times = np.linspace(0, base.duration if until is None else until, _OUTPUTS + 1)
     found, notes = {}, list[str]()
     for name, advance in stages(progress, list(arms)):
-        parts = []
+        parts, going = [], []
         for first in range(0, replicates, _BATCH):
             count, own = min(_BATCH, replicates - first), derive(seed, name)
             runs = abm.simulate(
                 arms[name], count, own, times, workers, method=method, first_replicate=first
             )
             parts.append(_arrivals(runs))
+            going.append(np.isinf(runs.extinction_time))
             notes += runs.notes
             advance(first + count, replicates)
         found[name] = np.concatenate(parts)
+        if cut := (np.concatenate(going) & ~_spread(base, found[name])).sum():
+            notes.append(
+                f"Of the {replicates:,} runs with trips {name}, {cut:,} ended with cases but short "
+                f"of {_half(base)} cities. They are left out, so the times may be too early and "
+                "the delay wrong. Use a later --until."
+            )
     notes += [f'The runs use method="{method}", which is approximate.'] * (method != "exact")
     return _report(base, found, seed, list(dict.fromkeys(notes)))
 
@@ -92,12 +99,21 @@ def _arrivals(runs: abm.Runs) -> np.ndarray:
     return np.where(seeded(runs.scenario), 0.0, middles[outputs_before(runs.infections)])
 
 
+def _half(scenario: abm.Scenario) -> int:
+    """Return the number of cities that counts as spread: half, and more than it starts in."""
+    cities = len(scenario.cities)
+    return min(max(math.ceil(cities / 2), int(seeded(scenario).sum()) + 1), cities)
+
+
+def _spread(scenario: abm.Scenario, arrivals: np.ndarray) -> np.ndarray:
+    return np.isfinite(arrivals).sum(axis=1) >= _half(scenario)
+
+
 def _report(
     scenario: abm.Scenario, found: Mapping[str, np.ndarray], seed: int, notes: list[str]
 ) -> Report:
-    cities, start = len(scenario.cities), int(seeded(scenario).sum())
-    half = min(max(math.ceil(cities / 2), start + 1), cities)
-    spread = {name: each[np.isfinite(each).sum(axis=1) >= half] for name, each in found.items()}
+    cities, start, half = len(scenario.cities), int(seeded(scenario).sum()), _half(scenario)
+    spread = {name: each[_spread(scenario, each)] for name, each in found.items()}
     chances = {name: estimates.wilson(len(spread[name]), len(found[name])) for name in found}
     finding = (
         f"Infection reaches {half} of the {cities} cities in {percent(chances[DRAWN])} of runs if "
@@ -141,8 +157,8 @@ def _difference(later: np.ndarray, sooner: np.ndarray) -> abm.Estimate:
 
 def _draw(scenario: abm.Scenario, spread: Mapping[str, np.ndarray]) -> Any:
     curve, each = panels = style.panels(2, size=(4.6, 3.8))
-    last = max(times[np.isfinite(times)].max() for times in spread.values())
-    grid, medians = np.linspace(0, last, 200), []
+    grid = np.unique(np.concatenate([times[np.isfinite(times)] for times in spread.values()]))
+    last, medians = grid[-1], []
     for (name, times), colour in zip(spread.items(), style.PALETTE, strict=False):
         reached = (times[:, :, None] <= grid).sum(axis=1)
         mean = reached.mean(axis=0)
