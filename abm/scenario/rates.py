@@ -25,7 +25,8 @@ def check_form(rate: Expression, parameters: Parameters, mixing: bool, contacts:
         inside = {type(inner) for inner in ex.walk(part.body)}
         if isinstance(part, ex.Mix):
             if not mixing:
-                raise ScenarioError("mix() has no weights. Add [mixing.matrix].")
+                by_age = ", or use contacts() for the matrix of ages" * bool(contacts)
+                raise ScenarioError(f"mix() has no weights. Add [mixing.matrix]{by_age}.")
             if ex.Mix in inside or "home" in parameters.axes(part.body):
                 raise ScenarioError("mix() holds a home value or another mix(). Move that outside.")
         elif isinstance(part, ex.Contacts):

@@ -78,7 +78,8 @@ def _trimmed(written: Sequence[Sequence[str]]) -> list[list[str]]:
 
 
 def _is_label_row(row: Sequence[str]) -> bool:
-    return _is_remark(row) or sum(band(cell) is not None for cell in row) > 1
+    """0,196 could be the ages 0 to 196, but is a number."""
+    return _is_remark(row) or sum(bool(band(cell)) and not is_number(cell) for cell in row) > 1
 
 
 def _is_remark(row: Sequence[str]) -> bool:

@@ -12,6 +12,7 @@ from abm.errors import ScenarioError, at, quoted, unknown
 from abm.scenario import schema
 from abm.scenario.initial import shares_of
 from abm.scenario.parser import NAME
+from abm.scenario.slips import Slip
 from abm.scenario.tabulated import keys
 
 City = dict[str, Any]
@@ -34,10 +35,14 @@ def names_in(value: Any) -> Iterator[str]:
 
 
 def overlaid(city: Mapping[str, Any], changes: Mapping[str, Any]) -> City:
-    """Return a city with some keys replaced. Initial counts are replaced state by state."""
+    """Return a city with some keys replaced. Initial counts are replaced by state and by age."""
     initials = [keys["initial"] for keys in (city, changes) if "initial" in keys]
     if initials and all(isinstance(initial, Mapping) for initial in initials):
-        return {**city, **changes, "initial": {**initials[0], **initials[-1]}}
+        old, new = initials[0], dict(initials[-1])
+        for state, counts in new.items():
+            if counts and isinstance(counts, Mapping) and isinstance(old.get(state), Mapping):
+                new[state] = {**old[state], **counts}
+        return {**city, **changes, "initial": {**old, **new}}
     return {**city, **changes}
 
 
@@ -69,7 +74,7 @@ def new_names(tables: keys.Tables) -> dict[str, str | None]:
 def regroup(
     cities: Mapping[str, City],
     renamed: Mapping[str, str | None],
-    ages: schema.Ages | None,
+    document: schema.Document,
     notes: list[str],
 ) -> dict[str, City]:
     """Merge and drop cities. A merged city takes the position of its first member."""
@@ -77,7 +82,7 @@ def regroup(
     for name, city in cities.items():
         if (target := renamed.get(name, name)) is not None:
             groups.setdefault(target, {})[name] = city
-    return {name: _merged(name, members, ages, notes) for name, members in groups.items()}
+    return {name: _merged(name, members, document, notes) for name, members in groups.items()}
 
 
 def population_of(name: str, city: Mapping[str, Any]) -> float:
@@ -95,15 +100,16 @@ def population_of(name: str, city: Mapping[str, Any]) -> float:
 
 
 def _merged(
-    name: str, members: Mapping[str, City], ages: schema.Ages | None, notes: list[str]
+    name: str, members: Mapping[str, City], document: schema.Document, notes: list[str]
 ) -> City:
     """Add up counts, and average the other numbers over the people."""
-    cities = list(members.values())
+    cities, ages = list(members.values()), document.ages
     if len(cities) == 1:
         return cities[0]
     people = [population_of(*member) for member in members.items()]
     weights = people if sum(people) else [1.0] * len(people)
     merged: City = {"population": sum(city["population"] for city in cities)}
+    averaged = set[str]()
     with at(f"tables.merge.{name}"):
         for key in dict.fromkeys(key for city in cities for key in city if key not in merged):
             if key == "initial":
@@ -115,17 +121,45 @@ def _merged(
                 own = [value if isinstance(value, list | dict) else common for value in values]
                 shares = [shares_of(value, groups) for value in own]
                 merged[key] = np.average(shares, axis=0, weights=weights).tolist()
+                averaged |= set() if np.allclose(shares, merged[key]) else {key}
             elif len(set(values)) == 1:
                 merged[key] = values[0]
             elif all(isinstance(value, int | float) for value in values):
                 merged[key] = _mean(values, weights, around=key == "lon")
+                averaged.add(key)
                 if key not in ("lat", "lon"):
                     notes.append(f"In {name!r}, {key} is its members' mean, weighted by people.")
             else:
                 raise ScenarioError(
                     f"{key!r} cannot be averaged over {quoted(values)}. Give each member a number."
                 )
+        notes += _products(name, merged, averaged, document.parameters)
     return merged
+
+
+def _products(
+    name: str, merged: City, averaged: set[str], parameters: Mapping[str, Any]
+) -> Iterator[str]:
+    """Catch counts that would multiply two means, where the members' sum is wanted."""
+    defined = {**parameters, **merged}
+    for state, counts in merged.get("initial", {}).items():
+        for age, text in counts.items() if isinstance(counts, dict) else [("", counts)]:
+            read = set(names_in(text))
+            while more := set(names_in([defined.get(key) for key in read])) - read:
+                read |= more
+            differing = sorted(read & averaged)
+            if age and differing and "share" in read and "shares" in averaged:
+                raise ScenarioError(
+                    f"initial.{state}.{age} is {quoted(text)}, which cannot be added up, as the "
+                    f"members differ in both their ages and {differing[0]}. Give each member "
+                    f"a number, as in [cities.NAME] initial = {{ {state} = {{ {age!r} = 100 }} }}."
+                )
+            if len(differing) > 1:
+                yield Slip(
+                    f"In {name!r}, {quoted(text)} is worked out from the means of "
+                    f"{' and '.join(differing)}. If it multiplies them, that is not the sum of "
+                    f"the members' counts in {state}: give each member a number."
+                )
 
 
 def _mean(values: list[Any], weights: list[float], around: bool) -> float:

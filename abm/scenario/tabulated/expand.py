@@ -107,7 +107,7 @@ def _expand_network(expansion: Expansion, tables: keys.Tables, data: Mapping[str
     _check_members(renamed, places.keys() | entries.keys() | unlisted, published)
     later = tables.merge.keys() if tables.cities else ()
     city_tables.override(places, {k: v for k, v in entries.items() if k not in later})
-    cities = city_tables.regroup(places, renamed, document.ages, folder.notes)
+    cities = city_tables.regroup(places, renamed, document, folder.notes)
     population = city_tables.population_of
     totals = {name: population(name, cities[name]) for name in tables.merge if name in cities}
     city_tables.override(cities, {k: v for k, v in entries.items() if k in later})

@@ -1,6 +1,7 @@
 """Read the tables of cities, and join them by name."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -32,6 +33,7 @@ _SYNONYMS = {
     "lon": ("longitude", "long", "lng"),
 }
 _MOST_DOUBTS = 3
+_ROUGHLY = 0.05  # shares are rounded, and head counts may be of another year
 
 
 @dataclass
@@ -105,6 +107,10 @@ def read_cities(
                 places[f"{name}.{key}"] = place = source.table.place(rows[name])
                 places.setdefault(f"{name}.{key.partition('.')[0]}", place)
     cities = {name: overlaid(defaults, _nested(flat[name], places[name])) for name in names}
+    for source, (rows, _) in zip(sources, listed, strict=True):
+        if groups and f"share.{groups[0]}" in source.cells:
+            kept = {name: rows[name] for name in names if name in rows and name not in dropped}
+            _check_sums(folder, source.table, kept, flat, cities)
     return cities, places, {name for rows, _ in listed for name in dropped if name in rows}
 
 
@@ -147,6 +153,7 @@ def _opened(
         require_column(sources[0].table, {}, "population")
     for source in sources:
         _check_shares(source, groups)
+        _check_columns_by_age(folder, source, states, groups, given)
         wanted = [key for key in synonyms if key not in given and key not in aged]
         report_unused(folder, source.table, source.section, source.found, wanted)
         for key, cells in source.cells.items():
@@ -176,20 +183,84 @@ def _check_shares(source: _Source, groups: Sequence[str]) -> None:
             )
 
 
+def _check_columns_by_age(
+    folder: Folder,
+    source: _Source,
+    states: Sequence[str],
+    groups: Sequence[str],
+    given: Collection[str],
+) -> None:
+    """Catch unused columns that were probably meant as counts by age, or as shares."""
+    table = source.table
+    taken = {*source.found.values(), *map(table.column, source.section.ignore)}
+    unused = [column for column in table.columns if column not in taken]
+    meant = {f"shares.{group}": f"share.{group}" for group in groups}
+    meant |= {f"{s}.{group}": f"initial.{s}.{group}" for s in states for group in groups}
+    meant = {folded(slip): key for slip, key in meant.items() if key not in given}
+    for column in unused:
+        if "." in column and (key := meant.get(folded(column))):
+            raise ScenarioError(
+                f"{table.source}: nothing uses the column {quoted(column)}. Did you mean {key!r}? "
+                f"Rename it, or leave it out with ignore = [{quoted(column)}]."
+            )
+    named = [[c for c in unused if folded(c).endswith(folded(group))] for group in groups]
+    if len(groups) > 1 and all(named) and f"share.{groups[0]}" not in given:
+        folder.notes.append(
+            Slip(
+                f"{Path(table.source).name}: columns such as {quoted(named[0][0])} are named for "
+                "the age groups, but are not used, so the cities take the shares in [ages]. If "
+                f"they are the cities' ages, name them as in 'share.{groups[0]}'."
+            )
+        )
+
+
+def _check_sums(
+    folder: Folder,
+    table: Table,
+    rows: Mapping[str, int],
+    written: Mapping[str, City],
+    cities: Mapping[str, City],
+) -> None:
+    """Note shares that are not fractions, percentages or head counts, as after a typing error."""
+    odd = {}
+    for name in rows:
+        total, people = sum(written[name].get("shares", ())), cities[name].get("population")
+        wholes = (1, 100, people if isinstance(people, int | float) else total)
+        if total and not any(abs(total - whole) <= _ROUGHLY * whole for whole in wholes):
+            odd[name] = total
+    for name, total in list(odd.items())[:1]:
+        others = f" Nor do those of {some(list(odd)[1:])}." * (len(odd) > 1)
+        folder.notes.append(
+            Slip(
+                f"{table.place(rows[name])}: the age shares of {quoted(name)} add up to "
+                f"{total:,.10g}, and not to 1, 100 or its population.{others} They are divided by "
+                "their sum; check them for a typing error or a missing group."
+            )
+        )
+
+
 def _defaults(sources: Iterable[_Source]) -> City:
     defaults: City = {}
     for source in sources:
-        if twice := _keys(defaults) & _keys(source.section.defaults):
+        old, new = _keys(defaults), _keys(source.section.defaults)
+        if twice := (old - _beyond(old, new)) | (new - _beyond(new, old)):
             raise ScenarioError(f"two tables have a default for {min(twice)}. Keep one.")
         defaults = overlaid(defaults, source.section.defaults)
     return defaults
 
 
 def _keys(city: Mapping[str, Any]) -> set[str]:
-    """Return a city's keys, with one for each state in `initial`."""
-    initial = city.get("initial")
-    states = initial if isinstance(initial, Mapping) else ()
-    return city.keys() - {"initial"} | {f"initial.{state}" for state in states}
+    """Return a city's keys, with one for each count in `initial`."""
+    initial, found = city.get("initial"), city.keys() - {"initial"}
+    for state, counts in initial.items() if isinstance(initial, Mapping) else ():
+        ages = [f".{age}" for age in counts] if isinstance(counts, Mapping) else [""]
+        found |= {f"initial.{state}{age}" for age in ages}
+    return found
+
+
+def _beyond(wanted: set[str], given: set[str]) -> set[str]:
+    """Return the keys that are not `given`. A state's count with no age stands for every age."""
+    return {key for key in wanted - given if ".".join(key.split(".")[:2]) not in given}
 
 
 def _rows(
@@ -209,6 +280,7 @@ def _rows(
 
 def loosely(name: str) -> str:
     """Return a place's name without its case, its spaces, and the zeros that lead a number."""
+    name = unicodedata.normalize("NFKC", name)
     return re.sub(r"(?<!\d)0+(?=\d)", "", folded(re.sub(r"(?<=\d)\.0$", "", name)))
 
 
@@ -220,7 +292,8 @@ def refuse_near_misses(
     alike = {loosely(city): city for city in cities}
     for name, row in rows.items():
         if name not in cities and (city := alike.get(loosely(name))):
-            how = "case or spacing" if folded(name) == folded(city) else "zeros"
+            how = "zeros" if name.count("0") != city.count("0") else "letters' encoding"
+            how = "case or spacing" if folded(name) == folded(city) else how
             hint = " A spreadsheet drops leading zeros unless the cells are text." * (
                 how == "zeros"
             )
@@ -261,8 +334,10 @@ def _check_names(
         )
     if totals := [name for name in rows if name not in names]:
         folder.note(table, f"left out the rows for {some(totals)}, as totals.")
-    own = {"shares" if k.startswith("share.") else ".".join(k.split(".")[:2]) for k in source.cells}
-    if absent and (wanting := own - _keys(source.section.defaults)):
+    own = {"shares" if key.startswith("share.") else key for key in source.cells}
+    defaults = _keys(source.section.defaults)
+    defaults |= own & {key.rpartition(".")[0] for key in defaults}
+    if absent and (wanting := _beyond(own, defaults)):
         raise ScenarioError(
             f"{table.source}: there is no row for {some(absent)} "
             f"({first.table.place(names[absent[0]])}). Add one, give this table `defaults` for "

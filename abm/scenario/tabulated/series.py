@@ -38,6 +38,13 @@ def read_series(
         )
     require_column(table, found, "time")
     others = [c for c in table.columns if c not in (found["time"], found.get("city"))]
+    wide = [column for column in others if column in cities]
+    if len(wide) > 1 and "value" not in section.columns and name not in others:
+        raise ScenarioError(
+            f"{table.source}: it has a column for each of {some(wide)}. Give it a row for each "
+            "city and time, under the headings city, time and value, or choose one column for "
+            f'every city with columns = {{ value = "{wide[0]}" }}.'
+        )
     if len(others) == 1:
         found.setdefault("value", others[0])
     require_column(table, found, "value")
@@ -138,6 +145,12 @@ def _times(
                 "the times are dates. Give the date of time 0, as start = 2024-01-31."
             )
         return table.numbers(column)
+    if len(cells) > 1 and all(map(_spans_two_years, cells)):
+        cause = (
+            f"{quoted(cells[0])} and the rest look like school or financial years. Write the day "
+            f"on which each value begins to hold, as {cells[0][:4]}-09-01."
+        )
+        raise table.fault(column, 0, cause)
     dated, years = isinstance(start, datetime.date), _are_years(column, cells)
     if years and not dated:
         return since(start, table.numbers(column), unit)
@@ -152,6 +165,12 @@ def _times(
             folder.note(table, "put each period's value at its middle, to interpolate.")
             begin = begin + (end - begin) // 2
     return (begin - zero) / np.timedelta64(1, "D") / days_in(unit)
+
+
+def _spans_two_years(cell: str) -> bool:
+    """Say whether a cell is like 2009-10, which is also a month."""
+    match = re.fullmatch(r"([12]\d{3}) ?[-–/] ?(?:[12]\d)?(\d\d)", cell)
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def _are_years(column: str, cells: list[str]) -> bool:

@@ -98,6 +98,14 @@ def test_a_matrix_with_no_ages_needs_them_only_to_be_merged(load, content):
     assert "0 to under 10 as '0-9'; 10 and over as '10+'" in "".join(merged.notes)
 
 
+@pytest.mark.parametrize(("top", "left"), [(BANDS, BANDS), (BANDS, None), (None, BANDS), ((), ())])
+@pytest.mark.parametrize("cells", [FINE, FINE / 10, FINE[::-1]])
+def test_decimal_commas_are_not_ranges_of_ages(load, top, left, cells):
+    content = text(top, left, cells=cells, separator=";").replace(".", ",")
+    found = load(content, groups=BANDS, shares=PEOPLE, contact_shares=None)
+    assert found.contact_matrix() == pytest.approx(cells)
+
+
 def test_rows_and_columns_go_by_their_labels(load):
     rows, columns = [0, 2, 3, 1], [3, 1, 0, 2]
     for names in (BANDS, list("abcd")):

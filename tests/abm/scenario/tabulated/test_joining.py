@@ -68,6 +68,60 @@ def test_merging_adds_up_each_age_group(load):
     assert people(found) == [[[1100, 0], [1897, 3]]]
 
 
+BY_AGE = "city,share.0-4,share.5+,cover\n01,10,90,0.2\nNew Town,90,10,{}\n"
+
+
+@pytest.mark.parametrize("text", ["cover * share * population", "share * population * beta"])
+def test_merging_never_multiplies_two_means(load, text):
+    keys = {
+        "first": "city,population,beta\n01,1000,cover\nNew Town,2000,cover\n",
+        "tables": 'merge = { All = ["01", "New Town"] }',
+        "more": f'defaults = {{ initial = {{ I = {{ 0-4 = "{text}" }} }} }}',
+    }
+    assert people(load(BY_AGE.format(0.2), **keys)) == [[[1520, 20 + 360], [1100, 0]]]
+    with pytest.raises(ScenarioError, match=r"initial.I.0-4 .* both their ages and cover"):
+        load(BY_AGE.format(0.8), **keys)
+
+
+@pytest.mark.parametrize(("take", "count"), [(0.5, 100 + 800), (1, None)])
+def test_merging_notes_a_count_from_two_means(load, take, count):
+    found = load(
+        f"city,cover,take\n01,0.2,0.5\nNew Town,0.8,{take}\n",
+        tables='merge = { All = ["01", "New Town"] }',
+        more='defaults = { initial = { I = "cover * take * population" } }',
+    )
+    assert any("means of cover and take" in slip for slip in found.slips) == (count is None)
+    assert count in (None, sum(cases for _, cases in people(found)[0]))
+
+
+def test_defaults_and_overrides_touch_only_the_ages_that_they_name(load):
+    table = "city,initial.I.5+\n01,7\nNew Town,\n"
+    found = load(table, more="defaults = { initial = { I = { 0-4 = 2 } } }")
+    assert people(found) == [[[98, 2], [893, 7]], [[198, 2], [1800, 0]]]
+    assert people(load(table, more="[cities.01]\ninitial.I.0-4 = 3"))[0] == [[97, 3], [893, 7]]
+    assert people(load(table, more="[cities.01]\ninitial.I = 10"))[0] == [[99, 1], [891, 9]]
+    with pytest.raises(ScenarioError, match=r"`defaults` for initial.I.5\+"):
+        load("city,initial.I.5+\n01,7\n", more="defaults = { initial = { I = { 0-4 = 2 } } }")
+    found = load("city,initial.I.5+\n01,7\n", more="defaults = { initial = { I = 10 } }")
+    assert people(found) == [[[100, 0], [893, 7]], [[199, 1], [1791, 9]]]
+
+
+@pytest.mark.parametrize(
+    ("row", "total"),
+    [("0.33,0.66", ""), ("20,81", ""), ("400,1550", ""), ("0.2,0.3", "0.5"), ("400,16", "416")],
+)
+def test_shares_that_do_not_add_up_are_a_slip(load, row, total):
+    slips = load(f"city,share.0-4,share.5+\n01,,\nNew Town,{row}\n").slips
+    assert len(slips) == bool(total)
+    assert all(f"line 3: the age shares of 'New Town' add up to {total}," in s for s in slips)
+
+
+def test_unused_columns_named_for_the_ages_are_a_slip(load):
+    table = "city,age_0_4,age 5+\n01,1,2\nNew Town,1,2\n"
+    assert "'share.0-4'" in load(table).slips[0]
+    assert not load(table, more='ignore = ["age_0_4", "age 5+"]').slips
+
+
 @pytest.mark.parametrize(
     ("second", "message"),
     [
@@ -77,6 +131,8 @@ def test_merging_adds_up_each_age_group(load):
         ("city,beta\n01,1\nNEWTOWN,1\n", "b.csv, line 3.*only by its case or spacing"),
         ("city,pop\n01,1\nNew Town,1\n", r"'pop' gives population.*ignore = \['pop'\]"),
         ("city,beta\n01,1\n01,2\n", "b.csv, line 3.*also at .*line 2"),
+        ("city,I.0-4\n01,1\nNew Town,1\n", "Did you mean 'initial.I.0-4'"),
+        ("city,shares.0-4,shares.5+\n01,1,1\nNew Town,1,1\n", "Did you mean 'share.0-4'"),
         ("city,share.0-4\n01,1\nNew Town,1\n", r"no column 'share.5\+'"),
         ("city,share.0-4,share.6+\n01,1,1\nNew Town,1,1\n", r"unknown age group '6\+'"),
         ("city,share.0-4,share.5+\n01,1,\nNew Town,1,1\n", "b.csv, line 2.*is empty"),
