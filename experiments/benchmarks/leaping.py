@@ -61,4 +61,4 @@ def error(replicates: int = 1000) -> Iterator[dict[str, Any]]:
         gap = 100 * (leapt[name].value / truth.value - 1)
         half = 50 * math.hypot(*(one.high - one.low for one in (truth, leapt[name]))) / truth.value
         difference = Estimate(gap, gap - half, gap + half)
-        yield {"measure": name, "exact": truth, "leapt": leapt[name], "error (%)": difference}
+        yield {"measure": name, "exact": truth, "by leaps": leapt[name], "error (%)": difference}

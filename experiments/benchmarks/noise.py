@@ -32,7 +32,7 @@ def _workload(name: str) -> Model:
 
 MODELS: Mapping[str, Callable[[], Model]] = {
     "London": lambda: Model(abm.load("measles-london"), 32),
-    "London, leapt": lambda: Model(abm.load("measles-london"), 8, "leap"),
+    "London, by leaps": lambda: Model(abm.load("measles-london"), 8, "leap"),
     "town of 10,000": lambda: Model(
         abm.load("measles-london").with_values({"population": 10_000}), 512
     ),

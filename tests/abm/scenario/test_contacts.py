@@ -266,9 +266,9 @@ def test_a_weight_may_be_noise_and_people_are_infected_by_the_open_layers():
     scenario = model(layers, noise={"luck": {"sd": 0.3, "every": 5}})
     assert scenario.contact_matrix() == pytest.approx(np.array([[24, 6], [2, 24]]))
     for weight, alike in ((0, False), (1, True)):
-        world = abm.EpidemicModel(scenario.with_values({"open": weight}), seed=1)
-        world.run_until(5)
-        pairs = [(p.age, p.infector.age) for p in world.agents if p.infector]
+        events = abm.trace(scenario.with_values({"open": weight}), seed=1).line_list
+        ages, passed = events.groupby("person").age.first(), events.dropna(subset="infector")
+        pairs = list(zip(passed.age, ages[passed.infector], strict=True))
         assert pairs and any(own == other for own, other in pairs) == alike
 
 

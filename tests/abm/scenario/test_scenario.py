@@ -171,7 +171,7 @@ def test_preferential_mixing_pools_contacts_by_activity():
 def test_a_series_steps_or_interpolates_and_wraps_round(keys, expected):
     scenario = two("x", series={"x": {"times": [2, 6], "values": [1, 3], **keys}})
     series = scenario.parameters.names.series["x"]
-    assert series.at(np.array([0, 4, 6, 9, 14])) == pytest.approx(expected)
+    assert series.curves.at(np.array([0, 4, 6, 9, 14])) == pytest.approx(expected)
 
 
 def test_overlapping_and_repeating_interventions_apply_in_order_of_starting():

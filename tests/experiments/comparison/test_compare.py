@@ -136,7 +136,7 @@ def test_the_command_takes_arms_as_values_or_as_files(answer, tmp_path, capsys):
     assert saved.get_group("a/b").tolist() == abm.load_runs(out / "arm-2.npz").final_size.tolist()
     assert json.loads((out / "report.json").read_text())["baseline"] == "as is"
     assert invoke(["compare", "sir", *labelled, *common]) == 0
-    assert "'a/b' averts" in capsys.readouterr().out
+    assert "'a/b' averts" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize(
