@@ -8,6 +8,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import abm
@@ -63,16 +64,18 @@ def growth() -> Iterator[dict[str, Any]]:
 def start_up() -> Iterator[dict[str, Any]]:
     """Yield the wall time of whole commands, with an empty compile cache and then a full one."""
     with tempfile.TemporaryDirectory() as cache:
+        Path(cache, "ring.toml").write_text(ring(100).scenario.to_toml(), encoding="utf-8")
         for command, repeats, state in (
             ("--help", 5, ""),
             ("run two-cities", 1, "first"),
             ("run two-cities", 5, "warm"),
-            ("run commuter-towns", 1, "first on the tree kernel"),
+            ("run ring.toml", 1, "first on the tree kernel"),
         ):
             start = partial(
                 subprocess.run,
                 [sys.executable, "-m", "experiments", *command.split()],
                 env=os.environ | {"FADEOUT_CACHE": cache},
+                cwd=cache,
                 check=True,
                 capture_output=True,
             )
