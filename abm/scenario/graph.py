@@ -10,7 +10,7 @@ import networkx as nx
 from abm.errors import ScenarioError, at, place_in, quoted
 from abm.scenario import schema
 from abm.scenario.routes import RouteTable
-from abm.scenario.tabulated.cities import names_in, overlaid
+from abm.scenario.tabulated.cities import names_behind, names_in, overlaid
 from abm.scenario.tabulated.columns import misspelt
 
 _ROUTE_KEYS = ("rate", "return", "states")
@@ -89,10 +89,7 @@ def read_graph(
         not isinstance(n.get("shares", ""), str | Real) for n in nodes.values()
     ):
         known.add("shares")
-    while (
-        more := {*names_in([v for n in nodes.values() for k, v in n.items() if k in known])} - known
-    ):
-        known |= more
+    known = names_behind(known, nodes.values())
     notes += _unused("node", nodes.values(), known)
     data["cities"] = {
         name: overlaid(city, {key: value for key, value in node.items() if key in known})

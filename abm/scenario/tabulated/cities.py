@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,14 @@ def names_in(value: Any) -> Iterator[str]:
     elif isinstance(value, list):
         for item in value:
             yield from names_in(item)
+
+
+def names_behind(names: Iterable[str], tables: Collection[Mapping[str, Any]]) -> set[str]:
+    """Return `names`, and all that their values in any of the `tables` read, however indirectly."""
+    read = set(names)
+    while more := set(names_in([v for own in tables for k, v in own.items() if k in read])) - read:
+        read |= more
+    return read
 
 
 def overlaid(city: Mapping[str, Any], changes: Mapping[str, Any]) -> City:
@@ -144,9 +152,7 @@ def _products(
     defined = {**parameters, **merged}
     for state, counts in merged.get("initial", {}).items():
         for age, text in counts.items() if isinstance(counts, dict) else [("", counts)]:
-            read = set(names_in(text))
-            while more := set(names_in([defined.get(key) for key in read])) - read:
-                read |= more
+            read = names_behind(names_in(text), [defined])
             differing = sorted(read & averaged)
             if age and differing and "share" in read and "shares" in averaged:
                 raise ScenarioError(

@@ -55,8 +55,7 @@ def match_columns(table: Table, section: keys.File, synonyms: Synonyms) -> dict[
             if key not in synonyms:
                 raise unknown("key", key, synonyms)
     found = {key: table.column(name) for key, name in section.columns.items()}
-    taken = {*found.values(), *map(table.column, section.ignore)}
-    free = [column for column in table.columns if column not in taken]
+    free = unused_columns(table, section, found)
     found |= {key: key for key in synonyms if key in free and key not in found}
     # One letter keeps its case: a column R is more likely a state than the parameter r.
     for column in [column for column in free if column not in found.values() and len(column) > 1]:
@@ -74,6 +73,12 @@ def match_columns(table: Table, section: keys.File, synonyms: Synonyms) -> dict[
         if fits:
             found.setdefault(key, fits[0])
     return found
+
+
+def unused_columns(table: Table, section: keys.File, found: Mapping[str, str]) -> list[str]:
+    """Return the columns that are neither `found` for a key nor ignored."""
+    taken = {*found.values(), *map(table.column, section.ignore)}
+    return [column for column in table.columns if column not in taken]
 
 
 def require_column(table: Table, found: Mapping[str, str], key: str) -> None:
@@ -98,6 +103,14 @@ def misspelt(name: str, known: Collection[str]) -> str | None:
     return wanted[near[0]] if near else None
 
 
+def misnamed(table: Table, column: str, key: str) -> ScenarioError:
+    """Return the error for an unused column that was probably meant to give `key`."""
+    return ScenarioError(
+        f"{table.source}: nothing uses the column {quoted(column)}. Did you mean {key!r}? "
+        f"Rename it, or leave it out with ignore = [{quoted(column)}]."
+    )
+
+
 def report_unused(
     folder: Folder,
     table: Table,
@@ -106,15 +119,11 @@ def report_unused(
     known: Collection[str],
 ) -> None:
     """Refuse an unused column that looks like a misspelt key, and note the others."""
-    taken = {*found.values(), *map(table.column, section.ignore)}
-    unused = [column for column in table.columns if column not in taken]
+    unused = unused_columns(table, section, found)
     wanted = [key for key in known if key not in found]
     for column in unused:
         if key := misspelt(column, wanted):
-            raise ScenarioError(
-                f"{table.source}: nothing uses the column {quoted(column)}. Did you mean {key!r}? "
-                f"Rename it, or leave it out with ignore = [{quoted(column)}]."
-            )
+            raise misnamed(table, column, key)
     if unused:
         listed = ", ".join(map(quoted, unused))
         folder.note(table, f"nothing uses the column{'s' * (len(unused) > 1)} {listed}.")

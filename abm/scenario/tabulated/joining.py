@@ -19,8 +19,10 @@ from abm.scenario.tabulated.columns import (
     Folder,
     Synonyms,
     match_columns,
+    misnamed,
     report_unused,
     require_column,
+    unused_columns,
 )
 from abm.tables import Table
 from abm.tables.text import folded
@@ -165,10 +167,9 @@ def _opened(
 def _check_shares(source: _Source, groups: Sequence[str]) -> None:
     """Refuse columns for some age groups and not others, or for groups that there are not."""
     table, found = source.table, source.found
-    taken = {*found.values(), *map(table.column, source.section.ignore)}
-    for column in table.columns if groups else ():
+    for column in unused_columns(table, source.section, found) if groups else ():
         named = re.fullmatch(r"(?:share|initial\.\w+)\.(.+)", column)
-        if named and column not in taken and named[1] not in groups:
+        if named and named[1] not in groups:
             raise ScenarioError(
                 f"{table.source}: the column {quoted(column)} is for an "
                 f"{unknown('age group', named[1], groups)}"
@@ -192,17 +193,13 @@ def _check_columns_by_age(
 ) -> None:
     """Catch unused columns that were probably meant as counts by age, or as shares."""
     table = source.table
-    taken = {*source.found.values(), *map(table.column, source.section.ignore)}
-    unused = [column for column in table.columns if column not in taken]
+    unused = unused_columns(table, source.section, source.found)
     meant = {f"shares.{group}": f"share.{group}" for group in groups}
     meant |= {f"{s}.{group}": f"initial.{s}.{group}" for s in states for group in groups}
     meant = {folded(slip): key for slip, key in meant.items() if key not in given}
     for column in unused:
         if "." in column and (key := meant.get(folded(column))):
-            raise ScenarioError(
-                f"{table.source}: nothing uses the column {quoted(column)}. Did you mean {key!r}? "
-                f"Rename it, or leave it out with ignore = [{quoted(column)}]."
-            )
+            raise misnamed(table, column, key)
     named = [[c for c in unused if folded(c).endswith(folded(group))] for group in groups]
     if len(groups) > 1 and all(named) and f"share.{groups[0]}" not in given:
         folder.notes.append(
@@ -228,13 +225,14 @@ def _check_sums(
         wholes = (1, 100, people if isinstance(people, int | float) else total)
         if total and not any(abs(total - whole) <= _ROUGHLY * whole for whole in wholes):
             odd[name] = total
-    for name, total in list(odd.items())[:1]:
-        others = f" Nor do those of {some(list(odd)[1:])}." * (len(odd) > 1)
+    if odd:
+        name, *rest = odd
+        others = f" Nor do those of {some(rest)}." if rest else ""
         folder.notes.append(
             Slip(
                 f"{table.place(rows[name])}: the age shares of {quoted(name)} add up to "
-                f"{total:,.10g}, and not to 1, 100 or its population.{others} They are divided by "
-                "their sum; check them for a typing error or a missing group."
+                f"{odd[name]:,.10g}, and not to 1, 100 or its population.{others} They are divided "
+                "by their sum; check them for a typing error or a missing group."
             )
         )
 
